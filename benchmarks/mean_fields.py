@@ -1,0 +1,87 @@
+"""Mean fields of the benchmarks, converged once and kept under ``benchmarks/cache``."""
+
+from __future__ import annotations
+
+import pickle
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase.data import s22
+from pyscf import dft, gto
+
+CACHE = Path(__file__).parent / "cache"
+MAX_MEMORY = 12000  # MB, for every method alike
+
+
+def stored(name: str, compute: Callable[[], Any]) -> Any:
+    """``compute()``, done once; a killed run leaves no partial file."""
+    path = CACHE / f"{name}.pickle"
+    if not path.exists():
+        CACHE.mkdir(exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_bytes(pickle.dumps(compute()))
+        partial.replace(path)
+    return pickle.loads(path.read_bytes())
+
+
+def solution(mf: Any) -> dict[str, Any]:
+    """What a converged mean field adds to a new one."""
+    if not mf.converged:
+        raise RuntimeError(f"{mf} did not converge")
+    return {key: getattr(mf, key) for key in ("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged")}
+
+
+def converged(name: str, mf: Any, **kernel_options: Any) -> Any:
+    """``mf`` with its solution, and the seconds that took as ``mf._seconds``."""
+
+    def compute() -> dict[str, Any]:
+        start = time.perf_counter()
+        mf.kernel(**kernel_options)
+        return {**solution(mf), "_seconds": time.perf_counter() - start}
+
+    mf.__dict__.update(stored(name, compute))
+    return mf
+
+
+def molecule(atom: Any, basis: str, **options: Any) -> gto.Mole:
+    return gto.M(atom=atom, basis=basis, verbose=0, max_memory=MAX_MEMORY, **options)
+
+
+def s22_fragments(name: str, basis: str) -> tuple[gto.Mole, gto.Mole]:
+    entry = s22.data[name]
+    atoms = list(zip(entry["symbols"], entry["positions"], strict=True))
+    split = entry["dimer atoms"][0]
+    return molecule(atoms[:split], basis), molecule(atoms[split:], basis)
+
+
+def benzene(dimer: bool) -> Any:
+    """PBE/aug-cc-pVTZ for S22's parallel-displaced benzene dimer, or its first molecule."""
+    first, second = s22_fragments("Benzene_dimer_parallel_displaced", "aug-cc-pvtz")
+    mf = dft.RKS(first + second if dimer else first, xc="pbe").density_fit("aug-cc-pvtz-jkfit")
+    mf.grids.level = 2
+    return converged("benzene_dimer" if dimer else "benzene", mf)
+
+
+def water_cluster(count: int, basis: str) -> gto.Mole:
+    """The ``count`` molecules nearest the centre of a piece of proton-ordered cubic ice."""
+    edge, bond = 6.358, 0.96  # angstrom
+    fcc = np.array([[0, 0, 0], [0, 2, 2], [2, 0, 2], [2, 2, 0]])
+    cells = 4 * (np.indices((5, 5, 5)).reshape(3, -1).T - 2)
+    sites = (cells[:, None] + fcc).reshape(-1, 3)
+    donated = ([[1, 1, 1], [-1, -1, 1]], [[1, -1, 1], [-1, 1, 1]])
+    molecules = [(site + kind, np.array(donated[kind])) for kind in (0, 1) for site in sites]
+    molecules.sort(key=lambda entry: np.linalg.norm(entry[0] - [0.9, 1.1, 1.55]))
+    atoms = []
+    for site, directions in molecules[:count]:
+        oxygen = site * edge / 4
+        atoms += [("O", oxygen)] + [("H", oxygen + bond * d / np.sqrt(3)) for d in directions]
+    return molecule(atoms, basis)
+
+
+def waters(count: int) -> Any:
+    """PBE/6-31+G* with a fitted Coulomb term: about the cheapest mean field with diffuse functions."""
+    mf = dft.RKS(water_cluster(count, "6-31+g*"), xc="pbe").density_fit("def2-universal-jkfit")
+    return converged(f"water_{count}", mf)

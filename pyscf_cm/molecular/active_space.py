@@ -1,0 +1,90 @@
+"""Which occupied orbitals get a fluid, and which of them are localised together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import elements
+
+from pyscf_cm import options
+from pyscf_cm.molecular.ground_state import GroundState
+
+# An occupation further than this from a whole number is fractional.
+WHOLE_OCCUPATION = 1e-6
+
+
+@dataclass(frozen=True)
+class ActiveSpace:
+    """All occupied orbitals of one spin, canonical."""
+
+    coefficients: np.ndarray
+    energies: np.ndarray
+    occupation: float  # of each orbital: 2 in a closed shell, otherwise 1
+    groups: list[np.ndarray]  # the active core, if any, and the active valence
+    frozen: np.ndarray
+
+    @property
+    def active(self) -> int:
+        return len(self.energies) - len(self.frozen)
+
+
+def chemical_core(mol: gto.Mole) -> int:
+    """PySCF's number of core orbitals, without those that a core potential replaces."""
+    return int(elements.chemcore(mol))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def freezes_nothing(frozen: Any) -> bool:
+    if _is_list(frozen):
+        return all(_is_list(entry) and len(entry) == 0 for entry in frozen)
+    return frozen is None or bool(frozen == 0)
+
+
+def _frozen_mask(frozen: Any, indices: np.ndarray, orbitals: int, most: int) -> np.ndarray:
+    if frozen is None:
+        return np.zeros(len(indices), dtype=bool)
+    if not _is_list(frozen):
+        count = options.whole_number("frozen", frozen, 0)
+        if count > most:
+            raise ValueError(f"frozen={count} is out of range: there are {most} occupied orbitals. Freeze fewer.")
+        return np.arange(len(indices)) < count
+    listed = [options.whole_number("each index in frozen", index, 0) for index in frozen]
+    if max(listed, default=0) >= orbitals:
+        raise ValueError(f"frozen={listed} is out of range: the orbitals' indices run from 0 to {orbitals - 1}.")
+    return np.isin(indices, listed)
+
+
+def active_spaces(ground: GroundState, frozen: Any) -> list[ActiveSpace]:
+    """``frozen`` is a count, a list of orbital indices, or one such list for each spin."""
+    spins = len(ground.spins)
+    occupation = 2 / spins
+    for spin in ground.spins:
+        if np.any((spin.occupations > WHOLE_OCCUPATION) & (abs(spin.occupations - occupation) > WHOLE_OCCUPATION)):
+            raise NotImplementedError(
+                "Orbital fluids need whole occupations, and this mean field has fractional ones. "
+                "Run it without smearing, unrestricted if need be, or use fluids='single'."
+            )
+    per_spin = list(frozen) if _is_list(frozen) and any(map(_is_list, frozen)) else [frozen] * spins
+    if len(per_spin) != spins:
+        raise ValueError(f"frozen has {len(per_spin)} lists, but this mean field has {spins} set(s) of orbitals.")
+    most = max(int((spin.occupations > 0.5).sum()) for spin in ground.spins)
+    spaces = []
+    for (energies, spin), entry in zip(ground.canonical_orbitals(), per_spin, strict=True):
+        full = spin.occupations > 0.5
+        inactive = _frozen_mask(entry, spin.indices[full], np.shape(ground.mf.mo_occ)[-1], most)
+        core = np.arange(full.sum()) < chemical_core(ground.mol)
+        groups = [np.flatnonzero(mask) for mask in (core & ~inactive, ~core & ~inactive) if mask.any()]
+        spaces.append(
+            ActiveSpace(spin.coefficients[:, full], energies[full], occupation, groups, np.flatnonzero(inactive))
+        )
+    if not any(space.active for space in spaces):
+        raise ValueError(
+            f"frozen={frozen!r} leaves no active orbital. Freeze fewer; set_frozen() takes the core alone."
+        )
+    return spaces

@@ -1,0 +1,155 @@
+"""The Coulomb fit: W = Z^T Z with Z = L^-1 (P|d), where L L^T is the metric of the fitting functions P.
+
+(P|d) is a sum over the grid of d times the potential of P. For a solid harmonic S_lm times
+exp(-a r^2) that potential is S_lm (2 pi / a) (b/a)^(l + 1/2) F_l(b r^2), with Boys's function F_l,
+b = a at full range and 1/b = 1/a + 1/omega^2 at long range.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from pyscf import gto
+
+from pyscf_cm.compiled import kernel
+
+# At long range the metric is nearly singular. On a unit diagonal, what is left below this is noise.
+METRIC_CUT = 1e-10
+# F_l(t) is a Taylor series about tabulated points, good to 1e-14; beyond the table it is its asymptote.
+TABLE_STEP = 1 / 32
+TABLE_END = 60.0
+TAYLOR_TERMS = 6
+
+
+@functools.cache
+def _tables(highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Taylor coefficients (l, t, term), asymptotes (l,) and Cartesian forms of the harmonics (l, m, monomial)."""
+    t = np.arange(0, TABLE_END + 2 * TABLE_STEP, TABLE_STEP)[:, None]
+    terms, angular = np.arange(TAYLOR_TERMS), np.arange(highest + 1)
+    order = angular[:, None, None] + terms
+    taylor = scipy.special.hyp1f1(order + 0.5, order + 1.5, -t) / (2 * order + 1) / scipy.special.factorial(terms)
+    harmonics = np.zeros((highest + 1, 2 * highest + 1, (highest + 1) * (highest + 2) // 2))
+    for value in range(highest + 1):
+        matrix = gto.cart2sph(value).T
+        harmonics[value, : len(matrix), : matrix.shape[1]] = matrix
+    return taylor, scipy.special.gamma(angular + 0.5) / 2, harmonics
+
+
+@kernel
+def _solid_harmonics(offsets: np.ndarray, angular: int, forms: np.ndarray, out: np.ndarray) -> None:
+    count = offsets.shape[1]
+    monomial = np.empty(count)
+    out[: 2 * angular + 1] = 0.0
+    column = 0
+    for a in range(angular, -1, -1):
+        for b in range(angular - a, -1, -1):
+            monomial[:] = 1.0
+            for axis, power in enumerate((a, b, angular - a - b)):
+                for _ in range(power):
+                    for g in range(count):
+                        monomial[g] *= offsets[axis, g]
+            for m in range(2 * angular + 1):
+                factor = forms[m, column]
+                if factor != 0.0:
+                    for g in range(count):
+                        out[m, g] += factor * monomial[g]
+            column += 1
+
+
+@kernel
+def _potentials(
+    points: np.ndarray, centres: np.ndarray, shells: np.ndarray, primitives: np.ndarray, tables: Any, out: np.ndarray
+) -> None:
+    taylor, asymptotes, forms = tables
+    count = len(points)
+    offsets, harmonics = np.empty((3, count)), np.empty((forms.shape[1], count))
+    square, radial, multipole = np.empty(count), np.empty(count), np.empty(count)
+    last_atom, last_angular, row, closest = -1, -1, 0, 0.0
+    for shell in range(len(shells)):
+        atom, angular, begin, end = shells[shell]
+        if atom != last_atom:
+            for axis in range(3):
+                for g in range(count):
+                    offsets[axis, g] = points[g, axis] - centres[atom, axis]
+            for g in range(count):
+                square[g] = offsets[0, g] ** 2 + offsets[1, g] ** 2 + offsets[2, g] ** 2
+            closest = square.min()
+        if atom != last_atom or angular != last_angular:
+            _solid_harmonics(offsets, angular, forms[angular], harmonics)
+            for g in range(count):
+                multipole[g] = 1 / np.sqrt(square[g])
+            for _ in range(angular):
+                for g in range(count):
+                    multipole[g] /= square[g]
+        last_atom, last_angular = atom, angular
+        radial[:] = 0.0
+        table = taylor[angular]
+        for primitive in range(begin, end):
+            exponent, factor = primitives[primitive]
+            far = factor * asymptotes[angular] / exponent ** (angular + 0.5)
+            if exponent * closest > TABLE_END:
+                for g in range(count):
+                    radial[g] += far * multipole[g]
+                continue
+            for g in range(count):
+                t = exponent * square[g]
+                if t > TABLE_END:
+                    radial[g] += far * multipole[g]
+                else:
+                    node = int(t / TABLE_STEP + 0.5)
+                    step = node * TABLE_STEP - t
+                    value = 0.0
+                    for term in range(TAYLOR_TERMS - 1, -1, -1):
+                        value = value * step + table[node, term]
+                    radial[g] += factor * value
+        for m in range(2 * angular + 1):
+            for g in range(count):
+                out[row, g] = radial[g] * harmonics[m, g]
+            row += 1
+
+
+class CoulombFit:
+    """Potentials of the fitting functions, and the way from their integrals to the coupling Z."""
+
+    def __init__(self, auxmol: gto.Mole, omega: float | None) -> None:
+        self.auxmol, self.omega = auxmol, omega
+        self.size = auxmol.nao
+        shells: list[tuple[int, int, int, int]] = []
+        primitives: list[tuple[float, float]] = []
+        for shell in range(auxmol.nbas):
+            angular, exponents = auxmol.bas_angular(shell), auxmol.bas_exp(shell)
+            ratio = 1.0 if omega is None else omega**2 / (exponents + omega**2)
+            for coefficients in auxmol._libcint_ctr_coeff(shell).T:
+                shells.append((auxmol.bas_atom(shell), angular, len(primitives), len(primitives) + len(exponents)))
+                factors = coefficients * 2 * np.pi / exponents * ratio ** (angular + 0.5)
+                primitives += zip(exponents * ratio, factors, strict=True)
+        self._shells, self._primitives = np.array(shells, dtype=np.int64), np.array(primitives)
+        self._centres = auxmol.atom_coords()
+        self._tables = _tables(int(self._shells[:, 1].max()))
+
+    def probes(self, points: np.ndarray) -> np.ndarray:
+        """(functions + 3, points): the potentials, then three rows that are left for the caller's dipoles."""
+        out = np.zeros((self.size + 3, len(points)))
+        _potentials(np.asfortranarray(points), self._centres, self._shells, self._primitives, self._tables, out)
+        return out
+
+    @functools.cached_property
+    def _factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with self.auxmol.with_range_coulomb(self.omega):
+            metric = self.auxmol.intor_symmetric("int2c2e")
+        norms = np.sqrt(metric.diagonal())
+        metric /= norms
+        metric /= norms[:, None]
+        factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(metric, tol=METRIC_CUT, lower=1, overwrite_a=1)
+        return np.asfortranarray(factor[:rank, :rank]), pivots[:rank] - 1, norms
+
+    def coupling(self, integrals: np.ndarray) -> np.ndarray:
+        """Z from (densities, functions) integrals; its shape is (independent functions, densities)."""
+        factor, pivots, norms = self._factor
+        chosen = np.take(integrals, pivots, axis=1)
+        chosen /= norms[pivots]
+        return scipy.linalg.solve_triangular(factor, chosen.T, lower=True, overwrite_b=True, check_finite=False)

@@ -1,0 +1,114 @@
+"""The quadrature, cut into compact blocks, and orbitals on it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import dft, gto
+from pyscf.data import elements
+
+from pyscf_cm import options
+
+SMALL_BLOCK = 512  # points: the arrays of one orbital then stay in the second-level cache
+# A grid that miscounts the electrons by more than this share is not a grid for this molecule.
+ELECTRON_COUNT_ERROR = 0.01
+SETTINGS = ("level", "atom_grid", "prune", "radi_method", "becke_scheme", "radii_adjust", "atomic_radii")
+
+
+@dataclass(frozen=True)
+class Block:
+    points: np.ndarray  # (points, 3)
+    weights: np.ndarray  # some are negative
+
+
+def element(mol: gto.Mole, atom: int) -> str:
+    """The element of an atom, or the one that a ghost stands for; 'X' for a bare dummy."""
+    return elements._std_symbol_without_ghost(mol.atom_symbol(atom))
+
+
+def is_ghost(mol: gto.Mole, atom: int) -> bool:
+    return elements.is_ghost_atom(mol.atom_symbol(atom))
+
+
+def automatic(mol: gto.Mole) -> Any:
+    """The default of the option ``grids``: a PySCF grid whose level is left open."""
+    return dft.Grids(mol).set(level=None, verbose=0)
+
+
+def as_grids(mol: gto.Mole, value: Any) -> Any:
+    """The option ``grids`` as a PySCF grid."""
+    if value is None:
+        return automatic(mol)
+    if not isinstance(value, dft.gen_grid.Grids):
+        try:
+            value = automatic(mol).set(level=options.whole_number("grids", value, 0))
+        except ValueError:
+            raise ValueError(f"grids must be a pyscf.dft.Grids or its level, 0 to 9; it is {value!r}.") from None
+    if value.level is not None and options.whole_number("grids.level", value.level, 0) > 9:
+        raise ValueError(f"grids.level must be from 0 to 9; it is {value.level}.")
+    return value
+
+
+def fingerprint(grids: Any) -> Any:
+    if not isinstance(grids, dft.gen_grid.Grids):
+        return grids
+    return [getattr(grids, name) for name in (*SETTINGS, "coords", "weights")]
+
+
+def build(mol: gto.Mole, grids: Any, default: dict[str, Any]) -> Any:
+    """``grids`` built for ``mol``, with the settings ``default`` if it has no level. The original is untouched."""
+    same_atoms = grids.mol.natm == mol.natm and np.allclose(grids.mol.atom_coords(), mol.atom_coords(), 0, 1e-10)
+    if grids.coords is not None and same_atoms:
+        return grids
+    settings = {name: getattr(grids, name) for name in SETTINGS}
+    if grids.level is None:
+        settings.update({"level": 1} if grids.atom_grid else default)
+    settings["level"] = int(settings["level"])
+    return dft.Grids(mol).set(verbose=0, **settings).build(sort_grids=False)
+
+
+def split(points: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:
+    """Blocks of at most ``size`` points, from halving the longest extent again and again."""
+    blocks = []
+    stack = [np.flatnonzero(weights)]
+    while stack:
+        index = stack.pop()
+        count = -(-len(index) // size)
+        if count <= 1:
+            blocks.append(Block(np.asfortranarray(points[index]), weights[index]))
+            continue
+        middle = len(index) * (count // 2) // count
+        order = np.argsort(points[index, points[index].std(axis=0).argmax()], kind="stable")
+        stack += [index[order[middle:]], index[order[:middle]]]
+    return blocks
+
+
+def check_electron_count(counted: float, expected: float) -> None:
+    if not abs(counted - expected) <= ELECTRON_COUNT_ERROR * expected:
+        raise ValueError(
+            f"The grid holds {counted:.4g} electrons where there are {expected:.4g}: it is too coarse, or was built "
+            "for another geometry. Raise grids.level, or set grids=None."
+        )
+
+
+def basis_values(mol: gto.Mole, points: np.ndarray, derivatives: int, screen: bool = False) -> np.ndarray:
+    """(1, 4 or 10 derivatives, functions, points), in PySCF's order: 1, x, y, z, xx, xy, xz, yy, yz, zz."""
+    name = f"GTOval_{'cart' if mol.cart else 'sph'}_deriv{derivatives}"
+    mask = dft.gen_grid.make_mask(mol, points) if screen else None
+    values = mol.eval_gto(name, points, non0tab=mask)
+    return values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
+
+
+def orbital_values(
+    mol: gto.Mole, coefficients: Sequence[np.ndarray], points: np.ndarray, derivatives: int
+) -> list[np.ndarray]:
+    """(derivatives, orbitals, points) for each set of orbitals."""
+    values = basis_values(mol, points, derivatives, screen=True)
+    return [matrix.T @ values for matrix in coefficients]
+
+
+def for_orbital_fluids(mol, omega, frozen, order):
+    return {"level": 1}

@@ -1,0 +1,130 @@
+"""The occupied orbitals of a molecular mean field, and the energies that need nothing else."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import dft, lib
+
+from pyscf_cm import mean_field, short_range
+from pyscf_cm.molecular import grid
+from pyscf_cm.resources import Resources
+
+DENSITY_GRID_LEVEL = 3  # PySCF's default for Kohn-Sham energies
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """The occupied orbitals of one fluid: one spin, or both spins of a closed shell."""
+
+    coefficients: np.ndarray  # (AO, orbital)
+    occupations: np.ndarray
+    indices: np.ndarray  # their columns in mo_coeff
+
+    @property
+    def weighted(self) -> np.ndarray:
+        return self.coefficients * np.sqrt(self.occupations)
+
+
+class GroundState:
+    def __init__(self, mf: Any, resources: Resources) -> None:
+        mean_field.check_converged(mf)
+        self.mf = mean_field.private_copy(mf.remove_soscf())
+        self.mol = mf.mol
+        self._resources = resources
+        coefficients, occupations = np.asarray(mf.mo_coeff), np.asarray(mf.mo_occ, dtype=float)
+        # Smearing gives a restricted open shell the two lists of occupations by itself.
+        self.open_restricted = mf.istype("ROHF") or (coefficients.ndim == 2 and self.mol.spin != 0)
+        if coefficients.ndim == 3:
+            channels = list(zip(coefficients, occupations, strict=True))
+        elif self.open_restricted:
+            if occupations.ndim == 1:
+                majority = np.minimum(occupations, 1)
+                occupations = np.array([majority, occupations - majority])[:: -1 if self.mol.spin < 0 else 1]
+            channels = [(coefficients, occupation) for occupation in occupations]
+        else:
+            channels = [(coefficients, occupations)]
+        overlap = self.mol.intor_symmetric("int1e_ovlp")
+        self.spins = [_occupied(*channel, overlap) for channel in channels]
+        self.electrons = sum(spin.occupations.sum() for spin in self.spins)
+        if self.electrons == 0:
+            raise ValueError("The molecule has no electrons, so it has no correlation energy. Check its charge.")
+
+    @cached_property
+    def density_matrices(self) -> np.ndarray:
+        """(spins, AO, AO), tagged with its factors, which makes PySCF's fitted exchange fast."""
+        width = max(len(spin.occupations) for spin in self.spins)
+        orbitals = np.array([np.pad(s.coefficients, [(0, 0), (0, width - len(s.indices))]) for s in self.spins])
+        occupations = np.array([np.pad(s.occupations, (0, width - len(s.indices))) for s in self.spins])
+        matrices = np.array([spin.weighted @ spin.weighted.T for spin in self.spins])
+        return lib.tag_array(matrices, mo_coeff=orbitals, mo_occ=occupations)
+
+    def canonical_orbitals(self) -> list[tuple[np.ndarray, Orbitals]]:
+        """Each spin's energies and orbitals, in order of energy; semicanonical for a restricted open shell."""
+        result = []
+        if self.open_restricted:
+            fock = self.mf.get_fock(dm=np.asarray(self.density_matrices))
+            for spin, matrix in zip(self.spins, (fock.focka, fock.fockb), strict=True):
+                energies, rotation = np.linalg.eigh(spin.coefficients.T @ matrix @ spin.coefficients)
+                result.append((energies, Orbitals(spin.coefficients @ rotation, spin.occupations, spin.indices)))
+            return result
+        for spin, energies in zip(self.spins, np.reshape(self.mf.mo_energy, (len(self.spins), -1)), strict=True):
+            order = np.argsort(energies[spin.indices], kind="stable")
+            ordered = Orbitals(spin.coefficients[:, order], spin.occupations[order], spin.indices[order])
+            result.append((energies[ordered.indices], ordered))
+        return result
+
+    def density(self) -> short_range.Density:
+        """On the mean field's own grid, so that its functional's energy comes out as it did in the SCF."""
+        grids = getattr(self.mf, "grids", None)
+        if not isinstance(grids, dft.gen_grid.Grids):
+            grids = dft.Grids(self.mol).set(level=DENSITY_GRID_LEVEL, verbose=0)
+        if grids.coords is None:
+            grids.build()
+        blocks = grid.split(grids.coords, grids.weights, grid.SMALL_BLOCK)
+        factors = [spin.weighted for spin in self.spins]
+
+        def evaluate(block: grid.Block) -> np.ndarray:
+            orbitals = grid.orbital_values(self.mol, factors, block.points, derivatives=1)
+            return np.array([np.einsum("ig,aig->ag", psi[0], psi) for psi in orbitals]) * [[1], [2], [2], [2]]
+
+        workers = self._resources.workers(0, 64 * self.mol.nao * grid.SMALL_BLOCK)
+        values = list(self._resources.map(evaluate, blocks, workers, "density"))
+        return short_range.Density.on(np.concatenate(values, axis=2), np.concatenate([b.weights for b in blocks]))
+
+    def energy_without_xc(self) -> float:
+        total = np.asarray(self.density_matrices).sum(axis=0)
+        potential = self.mf.get_hcore() + self.mf.get_j(self.mol, total) / 2
+        return float(np.vdot(potential, total) + self.mf.energy_nuc())
+
+    def exchange(self, omega: float | None) -> float:
+        mf = self.mf
+        name = getattr(getattr(mf, "with_df", None), "auxbasis", None)
+        if _fits_coulomb_only(name):
+            mf = mf.undo_df().density_fit(auxbasis="def2-universal-jkfit")
+        matrices = self.density_matrices
+        potentials = mf.get_k(self.mol, matrices, omega=omega)
+        return float(-np.vdot(potentials, matrices) * len(self.spins) / 4)
+
+
+def _fits_coulomb_only(auxbasis: Any) -> bool:
+    """Whether this is a J-fit basis, PySCF's choice for pure functionals. It gets exchange wrong by mHa."""
+    if isinstance(auxbasis, dict):
+        return any(map(_fits_coulomb_only, auxbasis.values()))
+    name = auxbasis.lower().replace("-", "").replace("_", "") if isinstance(auxbasis, str) else ""
+    return name.endswith(("jfit", "cfit")) or name in ("weigend", "weigend+etb", "ahlrichs", "demon")
+
+
+def _occupied(coefficients: np.ndarray, occupations: np.ndarray, overlap: np.ndarray) -> Orbitals:
+    indices = np.flatnonzero(occupations > mean_field.LEAST_OCCUPATION)
+    orbitals = coefficients[:, indices]
+    if np.iscomplexobj(orbitals) and orbitals.imag.any():
+        raise NotImplementedError(
+            "CMRPA needs real orbitals in a molecule, and these are complex. "
+            "Run the mean field from a real guess and without a magnetic field."
+        )
+    mean_field.check_orthonormal(orbitals, overlap)
+    return Orbitals(np.ascontiguousarray(orbitals.real), occupations[indices], indices)

@@ -1,0 +1,137 @@
+"""The recipe for binding energies: a range-separated hybrid plus orbital fluids, with counterpoise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyscf import dft, gto
+from pyscf.lib import logger
+
+from pyscf_cm import options
+from pyscf_cm.base import CMRPA
+from pyscf_cm.molecular import active_space, counterpoise, grid
+from pyscf_cm.molecular.rsh import RECIPE_OMEGA
+
+# A fragment's orbital that overlaps less than this with its twin in the dimer has left the dimer's minimum.
+SAME_MINIMUM = 0.9
+# Two minima whose spreads differ by less than this, in bohr^2, are one minimum turned, as in a free atom.
+SAME_SPREAD = 1e-3
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The long-range correlation of an interaction, split up. Each of the two arrays sums to it, in hartree."""
+
+    pairs: np.ndarray  # (orbital, orbital): the dimer's pair energies, less the fragments' own
+    atoms: np.ndarray  # in the order of mol_a's atoms, then mol_b's
+    fragments: np.ndarray  # (orbital,) 0 for A, 1 for B
+    populations: np.ndarray  # (orbital, atom): each row sums to 1
+
+    @property
+    def dispersion(self) -> float:
+        """The sum over pairs with one orbital in each fragment."""
+        return float(self.pairs[self.fragments[:, None] != self.fragments].sum())
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """Counterpoise-corrected energies in hartree; negative means bound."""
+
+    mean_field: float
+    correlation: float  # the long-range part; the short-range part is in mean_field
+    calculations: list[Any] = field(repr=False, compare=False)  # CMRPA of the dimer, of A and of B
+
+    @property
+    def total(self) -> float:
+        return self.mean_field + self.correlation
+
+    def partition(self) -> Partition:
+        """Where the long-range correlation comes from.
+
+        Each of the three energies is split over pairs of localised orbitals, as in ring coupled-cluster theory.
+        A fragment's pair is subtracted from its twin in the dimer. Each orbital then takes half of each of its
+        pairs, and gives that to the atoms by its share in their Becke cells.
+        """
+        dimer = self.calculations[0]
+        pairs = dimer.pair_energies()
+        fragments = np.zeros(len(pairs), dtype=int)
+        for index, twins in enumerate(_twins(self.calculations)[0]):
+            pairs[np.ix_(twins, twins)] -= self.calculations[1 + index].pair_energies()
+            fragments[twins] = index
+        populations = _populations(dimer.mol, np.hstack(dimer.localised_orbitals()))
+        return Partition(pairs, pairs.sum(axis=1) @ populations, fragments, populations)
+
+
+def _twins(calculations: list[Any]) -> tuple[list[np.ndarray], float]:
+    """For each fragment's localised orbitals, their indices in the dimer; and the least overlap of two twins."""
+    from scipy.linalg import block_diag
+    from scipy.optimize import linear_sum_assignment
+
+    dimer, *fragments = (calculation.localised_orbitals() for calculation in calculations)
+    metric = calculations[0].mol.intor_symmetric("int1e_ovlp")
+    parts = [block_diag(*(own.T @ metric @ whole for own, whole in zip(f, dimer, strict=True))) for f in fragments]
+    overlaps = abs(np.vstack(parts))
+    rows, columns = linear_sum_assignment(overlaps, maximize=True)
+    return np.split(columns, [len(parts[0])]), float(overlaps[rows, columns].min())
+
+
+def _populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
+    grids = dft.Grids(mol).set(level=1, verbose=0).build(sort_grids=False)
+    shares = []
+    for atom in range(mol.natm):
+        own = grids.atm_idx == atom
+        shares.append(grid.orbital_values(mol, [orbitals], grids.coords[own], 0)[0][0] ** 2 @ grids.weights[own])
+    return (np.array(shares) / np.sum(shares, axis=0)).T
+
+
+def from_mean_fields(mean_fields: list[Any], omega: float, **settings: Any) -> Interaction:
+    """The interaction from converged mean fields of the dimer and of its two fragments with ghosts."""
+    calculations = [CMRPA(mf, fluids="orbital", omega=omega, **settings) for mf in mean_fields]
+    energies = []
+    for calculation in calculations:
+        calculation.frozen = _frozen_core(calculation.mol)
+        if energies:  # a fragment descends from the dimer's orbitals, so that it stays in their minimum
+            calculation._guide = calculations[0].localised_orbitals()
+        energies.append(calculation._long_range_correlation() if _has_valence(calculation.mol) else 0.0)
+    scf = [mf.e_tot for mf in mean_fields]
+    return Interaction(float(scf[0] - scf[1] - scf[2]), energies[0] - energies[1] - energies[2], calculations)
+
+
+def _frozen_core(mol: gto.Mole) -> int:
+    return active_space.chemical_core(mol)
+
+
+def _has_valence(mol: gto.Mole) -> bool:
+    return max(mol.nelec) > _frozen_core(mol)
+
+
+def interaction_energy(
+    mol_a: gto.Mole,
+    mol_b: gto.Mole,
+    omega: float = RECIPE_OMEGA,
+    *,
+    order: int = 5,
+    grids: int | None = None,
+    scf_options: dict[str, Any] | None = None,
+) -> Interaction:
+    """The interaction of two fragments, given at their places in the dimer, each with its basis, charge and spin.
+
+    The dimer's spin is the sum of the two; a negative ``mol_b.spin`` couples them antiparallel. ``grids`` is
+    the level of the correlation's grid, and ``scf_options`` are set on each mean field.
+    """
+    omega = options.positive_number("omega", omega)
+    order = options.whole_number("order", order, 1)
+    level = None if grids is None else options.whole_number("grids", grids, 0)
+    mean_fields = counterpoise.new_mean_fields(mol_a, mol_b, omega)
+    for name, mol in (("mol_a", mol_a), ("mol_b", mol_b)):
+        if not _has_valence(mol):
+            raise ValueError(f"{name} has core electrons only, and the recipe freezes those.")
+    counterpoise.converge(mean_fields, (mol_a, mol_b), omega, scf_options or {})
+    result = from_mean_fields(mean_fields, omega, order=order, grids=level)
+    logger.note(
+        mol_a, "interaction energy = %.10g  (mean field %.10g, long-range correlation %.10g)",
+        result.total, result.mean_field, result.correlation,
+    )  # fmt: skip
+    return result

@@ -1,0 +1,58 @@
+"""A Gaussian basis on one block of the grid, cut down to the few functions that span the rest there.
+
+On a compact block most functions either vanish or are smooth. The first are screened out. The others are
+combinations of a much smaller skeleton, so a matrix can be formed for the skeleton alone and then expanded.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+
+from pyscf_cm import linalg
+from pyscf_cm.compiled import kernel
+from pyscf_cm.molecular import grid
+
+BLOCK = 1536  # points: several times the skeleton, so that expanding it is cheap
+SLOPE_LENGTH = 0.3  # bohr: the weight of gradients in the norm of what is left out
+
+
+class Skeleton(NamedTuple):
+    alive: np.ndarray  # the functions that are not screened out
+    expand: np.ndarray  # (skeleton, alive)
+    values: np.ndarray  # (derivatives, skeleton, points)
+
+
+def _values_of(basis: gto.Mole, functions: np.ndarray, points: np.ndarray, derivatives: int) -> np.ndarray:
+    """Values and derivatives of some functions, from their own shells alone."""
+    offsets = basis.ao_loc
+    shell_of = np.searchsorted(offsets, functions, side="right") - 1
+    shells, position = np.unique(shell_of, return_inverse=True)
+    part = basis.copy(deep=False)
+    part._bas = basis._bas[shells]
+    rows = part.ao_loc_nr()[position] + functions - offsets[shell_of]
+    return np.take(grid.basis_values(part, points, derivatives), rows, axis=1)
+
+
+def on_block(basis: gto.Mole, block: grid.Block, derivatives: int, negligible: float) -> Skeleton | None:
+    """What is left out of any function has a squared norm below ``negligible``. None if all is left out."""
+    weights = abs(block.weights)
+    alive = np.flatnonzero(grid.basis_values(basis, block.points, 0)[0] ** 2 @ weights > negligible)
+    if not alive.size:
+        return None
+    values = _values_of(basis, alive, block.points, 1)
+    values *= np.sqrt(weights) * np.array([1, SLOPE_LENGTH, SLOPE_LENGTH, SLOPE_LENGTH])[:, None, None]
+    chosen, expand = linalg.skeleton(sum(part @ part.T for part in values), negligible)
+    del values
+    return Skeleton(alive, expand.copy(), _values_of(basis, alive[chosen], block.points, derivatives))
+
+
+@kernel
+def add(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, share: np.ndarray) -> None:
+    """total[ix_(rows, columns)] += share."""
+    for i in range(len(rows)):
+        target = total[rows[i]]
+        for j in range(len(columns)):
+            target[columns[j]] += share[i, j]
