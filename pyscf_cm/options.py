@@ -81,3 +81,11 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
             guess = nearest(name, names)
             hint = f" Did you mean {guess!r}?" if guess else ""
             raise TypeError(f"Unknown option {name!r}.{hint} The options are {', '.join(names)}.")
+
+
+def executor(value: Any) -> Any:
+    if value is not None and (isinstance(value, type) or not callable(getattr(value, "submit", None))):
+        raise TypeError(
+            f"executor must be None or a concurrent.futures.Executor, such as ProcessPoolExecutor(); it is {value!r}."
+        )
+    return value

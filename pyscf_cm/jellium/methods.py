@@ -1,0 +1,187 @@
+"""The three methods for slabs, as PySCF-style objects. A result is never kept past a change of its input."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from pyscf import lib
+from pyscf.lib import logger
+
+from pyscf_cm import options, short_range
+from pyscf_cm.jellium import drpa, exchange, fluid, ground_state
+from pyscf_cm.jellium.slabs import Slabs
+from pyscf_cm.resources import Resources, serial_blas
+
+
+class _Method(lib.StreamObject):
+    _keys: ClassVar[set[str]] = {"verbose", "stdout", "max_memory"}
+    verbose = logger.NOTE
+    max_memory = lib.param.MAX_MEMORY
+
+    def __init__(self, **settings: Any) -> None:
+        self.stdout = sys.stdout
+        self._results: dict[tuple[Any, ...], Any] = {}
+        self.set(**settings)
+
+    def set(self, **settings: Any) -> Any:
+        options.refuse_unknown(settings, self._keys | _Method._keys)
+        return super().set(**settings)
+
+    def _inputs(self) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    def _known(self, name: str) -> Any:
+        return self._results.get((name, *self._inputs()))
+
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if self._known(name) is None:
+            with serial_blas():  # the matrices are small
+                self._results[(name, *self._inputs())] = compute()
+        return self._known(name)
+
+
+class LDA(_Method):
+    """The Kohn-Sham ground state with Perdew and Wang's LDA."""
+
+    _keys: ClassVar[set[str]] = {"slabs", "conv_tol", "max_cycle"}
+    conv_tol = 1e-9  # on the potential's residual, in hartree
+    max_cycle = 100
+
+    def __init__(self, slabs: Slabs, **settings: Any) -> None:
+        self.slabs = slabs
+        super().__init__(**settings)
+        self._inputs()
+
+    def _inputs(self) -> tuple[Any, ...]:
+        if not isinstance(self.slabs, Slabs):
+            raise TypeError(f"LDA takes jellium.Slabs(rs, width, gap), not {type(self.slabs).__name__}.")
+        tolerance = options.positive_number("conv_tol", self.conv_tol)
+        return self.slabs, tolerance, options.whole_number("max_cycle", self.max_cycle, 1)
+
+    def kernel(self) -> float:
+        slabs, tolerance, cycles = self._inputs()
+        self._results = {}
+        self._once("solution", lambda: ground_state.solve(slabs, tolerance, cycles, logger.new_logger(self)))
+        logger.info(self, "%s: LDA energy = %.12g", slabs, self.e_tot)
+        return self.e_tot
+
+    @property
+    def converged(self) -> bool:
+        return self._known("solution") is not None and self._known("solution")[1]
+
+    @property
+    def ground_state(self) -> ground_state.GroundState:
+        if self._known("solution") is None:
+            raise RuntimeError("This ground state was never run, or its input has changed since. Call run() first.")
+        if not self.converged:
+            raise RuntimeError(
+                f"The ground state of {self.slabs} did not converge in {self.max_cycle} cycles. Raise max_cycle."
+            )
+        return self._known("solution")[0]
+
+    @property
+    def e_tot(self) -> float:
+        ground = self.ground_state
+        return float(ground.kinetic + ground.electrostatic + ground.exchange_correlation)
+
+    def exact_exchange(self, omega: float | None = None) -> float:
+        """With 1/r, or with erf(omega r)/r."""
+        ground, reach = self.ground_state, None if omega is None else options.positive_number("omega", omega)
+        return self._once(f"exchange {reach}", lambda: exchange.exact_exchange(ground, reach))
+
+    def lda_exchange(self) -> float:
+        density = self.ground_state.density()
+        return density.integrate(density.per_electron("LDA_X,"))
+
+    def CMRPA(self, **settings: Any) -> Any:
+        return CMRPA(self, **settings)
+
+    def RPA(self, **settings: Any) -> Any:
+        return RPA(self, **settings)
+
+
+class _Correlation(_Method):
+    def __init__(self, mf: LDA, **settings: Any) -> None:
+        if not isinstance(mf, LDA):
+            raise TypeError(f"jellium.{type(self).__name__} takes a jellium.LDA, not {type(mf).__name__}.")
+        self._scf = mf
+        super().__init__(**{"verbose": mf.verbose, "stdout": mf.stdout, "max_memory": mf.max_memory, **settings})
+
+    def _inputs(self) -> tuple[Any, ...]:
+        return self._scf._inputs()
+
+    def _parts(self) -> tuple[float, float]:
+        """The correlation energy's long- and short-range parts."""
+        raise NotImplementedError
+
+    def _exchange(self) -> float:
+        return self._scf.exact_exchange()
+
+    def kernel(self) -> float:
+        self._results = {}
+        energy = sum(self._once("parts", self._parts))
+        logger.info(self, "%s: %s correlation energy = %.12g", self._scf.slabs, type(self).__name__, energy)
+        return energy
+
+    @property
+    def e_corr_lr(self) -> float | None:
+        return self._known("parts") and self._known("parts")[0]
+
+    @property
+    def e_corr_sr(self) -> float | None:
+        return self._known("parts") and self._known("parts")[1]
+
+    @property
+    def e_corr(self) -> float | None:
+        return self._known("parts") and sum(self._known("parts"))
+
+    @property
+    def e_hf(self) -> float:
+        """All but correlation."""
+        ground = self._scf.ground_state
+        return float(ground.kinetic + ground.electrostatic + self._once("exchange", self._exchange))
+
+    @property
+    def e_tot(self) -> float:
+        return self.e_hf + sum(self._once("parts", self._parts))
+
+
+class RPA(_Correlation):
+    """Exact exchange and full dRPA correlation, from all states."""
+
+    def _parts(self) -> tuple[float, float]:
+        resources = Resources(options.positive_number("max_memory", self.max_memory), logger.new_logger(self))
+        return drpa.correlation_energy(self._scf.ground_state, resources), 0.0
+
+
+class CMRPA(_Correlation):
+    """The paper's functional. ``omega='auto'`` is 0.25/r_s of the background, and None is the full range."""
+
+    _keys: ClassVar[set[str]] = {"omega", "sr_xc"}
+    omega: Any = "auto"
+    sr_xc: Any = "gould-dobson"
+
+    @property
+    def omega_used(self) -> float | None:
+        omega = options.omega(self.omega)
+        return short_range.AUTO_OMEGA_RS / self._scf.slabs.rs if isinstance(omega, str) else omega
+
+    def _functional(self) -> str:
+        return options.choice("sr_xc", self.sr_xc, short_range.FUNCTIONALS)
+
+    def _inputs(self) -> tuple[Any, ...]:
+        return *super()._inputs(), self.omega_used, self._functional()
+
+    def _parts(self) -> tuple[float, float]:
+        ground, omega = self._scf.ground_state, self.omega_used
+        short = 0.0 if omega is None else short_range.correlation(ground.density(), self._functional(), omega)
+        return fluid.correlation_energy(ground, omega), short
+
+    def _exchange(self) -> float:
+        ground, omega = self._scf.ground_state, self.omega_used
+        if omega is None:
+            return self._scf.exact_exchange()
+        local, weight, reach = short_range.exchange(ground.density(), self._functional(), omega, ground.slabs.rs)
+        return local + weight * self._scf.exact_exchange(reach)
