@@ -14,6 +14,7 @@ from pyscf.dft.numint import LibXCMixin
 RESTORED_RESIDUAL = 2e-4
 # Orbitals belong to their geometry if they are orthonormal in it to this.
 ORTHONORMALITY = 1e-6
+PERIODIC_ORTHONORMALITY = 1e-4  # lattice sums are only as good as cell.precision
 # An orbital with fewer electrons than this is unoccupied.
 LEAST_OCCUPATION = 1e-10
 
@@ -25,12 +26,11 @@ def _detach(value: Any, seen: dict[int, Any]) -> Any:
         return {key: _detach(entry, seen) for key, entry in value.items()}
     if isinstance(value, gto.MoleBase) or not isinstance(value, lib.StreamObject | LibXCMixin):
         return value
-    twin = seen[id(value)] = object.__new__(type(value))
+    twin: Any = object.__new__(type(value))
+    seen[id(value)] = twin
     twin.__dict__.update(_detach(value.__dict__, seen))
     if hasattr(twin, "_cderi_to_save"):  # new integrals must not overwrite the user's file
-        name = getattr(value, "_cderi_to_save", None)
-        twin._borrowed_file = name
-        twin._cderi_to_save = None if name is None else lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
+        twin._cderi_to_save = twin._cderi_to_save and lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
     if "chkfile" in vars(twin):
         twin.chkfile = None
     return twin
@@ -75,10 +75,10 @@ def _residual(mf: Any) -> float:
     return float(abs(product - product.conj().swapaxes(-1, -2)).max())
 
 
-def check_orthonormal(orbitals: np.ndarray, overlap: np.ndarray) -> None:
+def check_orthonormal(orbitals: np.ndarray, overlap: np.ndarray, tolerance: float = ORTHONORMALITY) -> None:
     if len(orbitals) == len(overlap):
         error = orbitals.conj().T @ overlap @ orbitals - np.eye(orbitals.shape[1])
-        if np.all(abs(error) < ORTHONORMALITY):
+        if np.all(abs(error) < tolerance):
             return
     raise RuntimeError(
         "The occupied orbitals are not orthonormal in this geometry and basis, so one of them changed after "

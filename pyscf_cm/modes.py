@@ -45,7 +45,7 @@ class Modes:
     def screened_matrix(self) -> np.ndarray:
         """diag(Omega^2) + W."""
         matrix = self.coupling.conj().T @ self.coupling
-        matrix[np.diag_indices_from(matrix)] += self.omega2
+        matrix.flat[:: len(matrix) + 1] += self.omega2
         return matrix
 
 
@@ -117,7 +117,7 @@ def _dielectric_matrix(modes: Modes, sigma: float) -> np.ndarray:
     """1 + Z (Omega^2 + sigma^2)^-1 Z^H."""
     scaled = modes.coupling / np.sqrt(modes.omega2 + sigma**2)
     matrix = scaled @ scaled.conj().T
-    matrix[np.diag_indices_from(matrix)] += 1
+    matrix.flat[:: len(matrix) + 1] += 1
     return matrix
 
 
@@ -172,6 +172,14 @@ def response(modes: Modes, probes: np.ndarray, sigmas: np.ndarray, screened: boo
 def polarizability(modes: Modes, sigma: float = 0.0, screened: bool = True) -> np.ndarray:
     """The 3x3 tensor at the imaginary frequency i*sigma."""
     return response(modes, _dipoles(modes), np.array([sigma]), screened)[0].real
+
+
+def dielectric_tensor(modes: Modes, local_fields: bool = True) -> np.ndarray:
+    """The static 3x3 tensor of a crystal, whose first three rows of Z are uniform fields along x, y and z."""
+    matrix = _dielectric_matrix(modes, 0.0)
+    if local_fields:
+        return np.linalg.inv(np.linalg.solve(matrix, np.eye(len(matrix), 3))[:3]).real
+    return matrix[:3, :3].real
 
 
 def c6(first: Modes, second: Modes) -> float:

@@ -86,7 +86,10 @@ def binding_curve(
     if settings and method != "cm":
         raise TypeError(f"method={method!r} takes no options, but got {', '.join(settings)}.")
     LDA(single).CMRPA(**settings)._inputs()
-    systems = [Slabs(rs, width, options.positive_number("gap", g, or_zero=True)) for g in np.ravel(GAPS if gaps is None else gaps)]
+    systems = [
+        Slabs(rs, width, options.positive_number("gap", g, or_zero=True))
+        for g in np.ravel(GAPS if gaps is None else gaps)
+    ]
     if not systems:
         raise ValueError("gaps is empty. Give at least one gap, or leave it out.")
     log = logger.Logger(sys.stdout, verbose)

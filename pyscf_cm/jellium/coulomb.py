@@ -10,9 +10,9 @@ import scipy.linalg
 
 from pyscf_cm.jellium.splines import PARITIES, Galerkin, Quadrature, Splines, gauss
 
-GAUSSIAN_REACH = 9.0  # times omega: exp(-k^2 / 4 omega^2) is 2e-9 there
+GAUSSIAN_REACH = 8.0  # times omega: exp(-k^2 / 4 omega^2) is 1e-7 there
 PANEL_POINTS = 10
-PANEL_PHASE = 12.0  # radians of cos(k z) in a panel, across the system's whole extent
+PANEL_PHASE = 16.0  # radians of cos(k z) in a panel, across the system's whole extent
 PANEL_RATIO = 4.0  # of the panels that close in on k = 0, where 1/(q^2 + k^2) peaks
 TAIL = 8.0  # bohr beyond the background within which the densities lie
 

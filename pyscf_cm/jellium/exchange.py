@@ -15,7 +15,7 @@ from pyscf_cm.jellium.splines import PARITIES, gauss
 
 # A pair density's spectrum ends at 2 k_F, but for tails from the surfaces. This holds them to 1e-9 Ha.
 SPECTRUM_MARGIN = 3.0
-LEAST_Q = 1e-5  # below this, q dq has no weight
+LEAST_Q = 1e-4  # below this, q dq has no weight
 BLOCK = 2**21  # array elements at a time
 
 

@@ -1,7 +1,7 @@
 """Two slabs far apart, from one slab's screened modes. With L = gap + width,
 
-    E / area = int q dq / 2 pi  int d sigma / 2 pi  ln(1 - rho^2)
-    rho = (2 pi / q) sum_N [int d_N exp(q (z - L/2)) dz]^2 / (Omega_N^2 + sigma^2)
+E / area = int q dq / 2 pi  int d sigma / 2 pi  ln(1 - rho^2)
+rho = (2 pi / q) sum_N [int d_N exp(q (z - L/2)) dz]^2 / (Omega_N^2 + sigma^2)
 """
 
 from __future__ import annotations
@@ -43,7 +43,9 @@ def far_interaction(rs: float, width: float, gap: float, omega: Any = "auto") ->
             "Subtract total energies instead, with jellium.binding_curve."
         )
     if gap > LARGEST_GAP:
-        raise ValueError(f"gap={gap:g} is beyond {LARGEST_GAP:g} bohr. Use jellium.asymptotic_law, which is exact there.")
+        raise ValueError(
+            f"gap={gap:g} is beyond {LARGEST_GAP:g} bohr. Use jellium.asymptotic_law, which is exact there."
+        )
     ground = mf.run().ground_state
     q, weights = wavevectors.squared(TOP_Q_TIMES_GAP / gap, POINTS)
     with serial_blas():

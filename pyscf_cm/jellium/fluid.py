@@ -22,8 +22,9 @@ from pyscf_cm.jellium.coulomb import Fourier, Poisson
 from pyscf_cm.jellium.ground_state import GroundState
 from pyscf_cm.jellium.splines import PARITIES, Splines, whole_line
 
-DEGREE, GAUSS_POINTS = 5, 9
-WIDEST_SPACING = 1.0  # bohr, in and near the background: leaves 4e-8 Ha at the paper's omega
+DEGREE, GAUSS_POINTS = 5, 8
+WIDEST_SPACING = 1.0  # bohr, in and near the background: leaves 2e-8 Ha at the paper's omega
+GAP_SPACING = 0.55  # the flow changes fast where the two slabs' tails meet
 SPACING_TIMES_OMEGA = 0.25
 FULL_RANGE_SPACING = 0.15  # times r_s
 # Deep in a wide gap the orbitals are rounding noise, so splines with less mass than this are left out.
@@ -49,7 +50,10 @@ class Fluid:
         self.slabs = slabs = ground.slabs
         fine = min(FULL_RANGE_SPACING * slabs.rs, WIDEST_SPACING / 2)
         step = fine if omega is None else float(np.clip(SPACING_TIMES_OMEGA / omega, fine, WIDEST_SPACING))
-        breakpoints = slabs.breakpoints(lambda d: np.minimum(step + 0.4 * np.maximum(d - 2.5, 0), 4))
+        breakpoints = slabs.breakpoints(
+            lambda d: np.minimum(step + 0.5 * np.maximum(d - 1, 0), 6),
+            in_gap=lambda d: np.minimum(min(step, GAP_SPACING) + 0.3 * np.maximum(d - 6, 0), 6),
+        )
         splines = Splines(breakpoints, slabs.kinks, DEGREE)
         self.quadrature = whole_line(breakpoints, GAUSS_POINTS)
         self.kernel: Fourier | Poisson

@@ -114,7 +114,9 @@ class _Problem:
         state = GroundState(
             slabs,
             self.quadrature,
-            self.splines.function(np.hstack([self.splines.spline(c, p) for c, p in zip(filled, PARITIES, strict=True)])),
+            self.splines.function(
+                np.hstack([self.splines.spline(c, p) for c, p in zip(filled, PARITIES, strict=True)])
+            ),
             np.repeat(PARITIES, [own.shape[1] for own in filled]),
             energies,
             occupations,

@@ -10,6 +10,8 @@ import numpy as np
 
 from pyscf_cm import options
 
+Spacing = Callable[[np.ndarray], np.ndarray]  # the step, from the distance to the background
+
 VACUUM = 20.0  # bohr from the outer surfaces to the walls
 WIDEST = 500.0  # bohr of gap or slab: beyond this the dense matrices grow for nothing
 NARROW_GAP = 0.02  # two knots closer than this make the splines ill-conditioned, so they are merged
@@ -75,14 +77,15 @@ class Slabs:
         inner, outer = self.edges
         return [outer] if inner == 0 else [0.0, outer] if 2 * inner < NARROW_GAP else [inner, outer]
 
-    def breakpoints(self, spacing: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """From 0 to the wall, through the kinks. ``spacing`` gives the step from the distance to the background."""
+    def breakpoints(self, spacing: Spacing, in_gap: Spacing | None = None) -> np.ndarray:
+        """From 0 to the wall, through the kinks. ``in_gap`` replaces ``spacing`` between the slabs."""
         points = [np.zeros(1)]
         for start, end in itertools.pairwise(sorted({0.0, *self.kinks, self.wall})):
-            z = np.linspace(start, end, 801)
+            z = np.linspace(start, end, 201)
             middles = (z[1:] + z[:-1]) / 2
             distance = np.maximum(0, np.maximum(self.edges[0] - middles, middles - self.edges[1]))
-            steps = np.concatenate([[0], np.cumsum(np.diff(z) / spacing(distance))])
+            rule = in_gap if in_gap is not None and end <= self.edges[0] else spacing
+            steps = np.concatenate([[0], np.cumsum(np.diff(z) / rule(distance))])
             count = max(1, int(np.ceil(steps[-1] - 1e-6)))
             points.append(np.interp(np.linspace(0, steps[-1], count + 1)[1:], steps, z))
         return np.concatenate(points)

@@ -11,8 +11,8 @@ from pyscf_cm.jellium.ground_state import GroundState
 from pyscf_cm.jellium.slabs import Slabs
 from pyscf_cm.jellium.splines import Quadrature, gauss
 
-LONG_RANGE_TOP = 7.0  # times omega
-LONG_RANGE_POINTS = 24
+LONG_RANGE_TOP = 6.0  # times omega: the integrand falls as exp(-q^2 / 2 omega^2)
+LONG_RANGE_POINTS = 15
 FULL_RANGE_TOP = 12.0  # times k_F; beyond it the energy is that of second order in a local gas
 DRPA_POINTS = 4  # in each interval
 DRPA_RATIO = 2.0  # at most, between an interval's ends

@@ -1,0 +1,1 @@
+"""Crystals, on plane waves."""

@@ -1,0 +1,100 @@
+"""Finished q points on disk.
+
+The file is JSON: {"format": "pyscf_cm", "version": 1, "runs": [...]}. A run has a "fingerprint" of the input
+that is exact (cell, basis, k points, options), a "signature" of the ground state that is compared within
+a tolerance (so that a mean field converged again still matches), and "energies" by q. Several runs share a
+file. Every write goes to a new file that then replaces the old one, so a kill never leaves half a file.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import threading
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pyscf_cm.pbc.ground_state import key
+
+FORMAT, VERSION = "pyscf_cm", 1
+SUFFIX = ".cmrpa"  # appended to the name of a PySCF checkpoint, which is left alone
+SAME_STATE = 1e-5  # two converged runs of one mean field agree to this in the signature
+
+_lock = threading.Lock()
+
+
+def location(chkfile: Any, mean_field_file: Any) -> Path:
+    if not isinstance(chkfile, str | os.PathLike) or not os.fspath(chkfile):
+        raise TypeError(f"chkfile must be a file's name, or None; it is {chkfile!r}.")
+    path = Path(chkfile).expanduser().resolve()
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"chkfile={os.fspath(chkfile)!r} is not a file in an existing folder. Choose another name.")
+    theirs = isinstance(mean_field_file, str | os.PathLike) and Path(mean_field_file).resolve() == path
+    return path.with_name(path.name + SUFFIX) if theirs or h5py.is_hdf5(path) else path
+
+
+def read(path: Path) -> list[dict[str, Any]]:
+    """The runs in a file; none if it is missing or empty. Any other file is refused, and so never overwritten."""
+    if not path.exists() or not path.stat().st_size:
+        return []
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format"] != FORMAT:
+            raise ValueError
+        version = content["version"]
+        if version == VERSION:
+            return [{name: run[name] for name in ("fingerprint", "signature", "energies")} for run in content["runs"]]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"chkfile {path} is not a checkpoint of pyscf_cm, or is damaged. Choose another name."
+        ) from None
+    raise ValueError(
+        f"chkfile {path} has format version {version}, and this release reads {VERSION}. Upgrade pyscf_cm."
+    )
+
+
+def _label(q: np.ndarray) -> str:
+    return " ".join(f"{value:.6f}" for value in key(q))
+
+
+class Checkpoint:
+    """The energies of one run. With no path it keeps them in memory."""
+
+    def __init__(self, path: Path | None, fingerprint: str, signature: list[float]) -> None:
+        self.path = path
+        self._run: dict[str, Any] = {"fingerprint": fingerprint, "signature": signature, "energies": {}}
+        with _lock:
+            self._merge()  # so that a folder that cannot be written fails before the work
+
+    def _matches(self, run: dict[str, Any]) -> bool:
+        ours, theirs = self._run["signature"], run["signature"]
+        same_input = run["fingerprint"] == self._run["fingerprint"] and len(ours) == len(theirs)
+        return same_input and np.allclose(ours, theirs, rtol=0, atol=SAME_STATE)
+
+    def _merge(self) -> None:
+        if self.path is None:
+            return
+        runs = read(self.path)
+        stored = next(filter(self._matches, runs), None)
+        if stored is None:
+            runs.append(self._run)
+        else:
+            stored["energies"].update(self._run["energies"])
+            self._run = stored
+        partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
+        with partial.open("w") as stream:
+            json.dump({"format": FORMAT, "version": VERSION, "runs": runs}, stream)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(self.path)
+
+    def get(self, q: np.ndarray) -> float | None:
+        return self._run["energies"].get(_label(q))
+
+    def put(self, q: np.ndarray, energy: float) -> None:
+        with _lock:
+            self._run["energies"][_label(q)] = energy
+            self._merge()

@@ -1,0 +1,244 @@
+"""The occupied bands of a periodic mean field, on plane waves, and the energies that need nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+from pyscf.data import elements
+from pyscf.gto import ft_ao
+from pyscf.pbc import df
+from pyscf.pbc.lib.kpts import KPoints
+
+from pyscf_cm import mean_field, short_range
+from pyscf_cm.pbc import plane_waves
+from pyscf_cm.pbc.plane_waves import Bands, Lattice, Mesh
+from pyscf_cm.resources import Resources, thread_map
+
+# The orbitals' cutoff over the largest Gaussian exponent. It holds E_c to 1e-6 Ha; 16 costs 1e-4 in argon.
+ORBITAL_CUTOFF = 25.0
+DENSITY_DIAMETER = 3.0  # of the density's mesh, over the orbitals' largest wavevector
+BANDS_AT_ONCE = 4
+K_DIGITS = 6  # two k points that agree to this many digits are the same
+TIME_REVERSAL = 1e-6  # largest difference between the density matrices at k and -k
+FRACTIONAL = 1e-4  # an occupation this far from empty and from full
+WAY_FORWARD = "Run an LDA or GGA mean field, such as pbc.dft.KRKS(cell, kpts, xc='pbe'), with GTH pseudopotentials."
+
+
+@dataclass(frozen=True)
+class KPoint:
+    """The occupied bands of one spin at one k, in the atomic orbitals."""
+
+    k: np.ndarray
+    orbitals: np.ndarray  # (AO, band)
+    occupations: np.ndarray
+    energies: np.ndarray
+
+    @property
+    def density_matrix(self) -> np.ndarray:
+        return (self.orbitals * self.occupations) @ self.orbitals.conj().T
+
+    def reversed(self) -> KPoint:
+        return KPoint(-self.k, self.orbitals.conj(), self.occupations, self.energies)
+
+
+def key(k: np.ndarray) -> tuple[float, ...]:
+    """The same for wavevectors that differ by a reciprocal lattice vector."""
+    return tuple(np.round(np.round(k, K_DIGITS) % 1, K_DIGITS))
+
+
+def check_supported(mf: Any) -> None:
+    cell = mf.cell
+    if cell.dimension < 3:
+        raise NotImplementedError(
+            f"CMRPA needs a three-dimensional cell, and this one has dimension {cell.dimension}, for which PySCF's "
+            "Coulomb kernel is not positive. Use dimension=3 with vacuum."
+        )
+    symbols = {cell.atom_symbol(atom) for atom in range(cell.natm)}
+    if bare := sorted(s for s in symbols if s not in (cell._pseudo or {}) and not elements.is_ghost_atom(s)):
+        raise NotImplementedError(
+            f"CMRPA cannot use an all-electron cell, or a core potential other than GTH ({', '.join(bare)}): plane "
+            "waves need smooth orbitals. Set cell.pseudo='gth-pbe' or 'gth-pade', with a GTH basis."
+        )
+    if not mf.istype("KohnShamDFT"):
+        kind = "Hartree-Fock"
+    elif hasattr(mf, "U_idx"):
+        kind = "DFT+U"
+    elif mf._numint.libxc.is_hybrid_xc(mf.xc):
+        kind = f"a hybrid functional or Hartree-Fock exchange ({mf.xc})"
+    elif mf._numint._xc_type(mf.xc) == "MGGA":
+        kind = f"a meta-GGA ({mf.xc})"
+    elif mf.do_nlc():
+        kind = "non-local (VV10) correlation"
+    elif mf.istype("ROHF") or mf.istype("KROHF"):
+        kind = "a restricted open shell (use KUKS)"
+    else:
+        return
+    raise NotImplementedError(
+        f"In a crystal CMRPA needs orbitals from a local potential, not from {kind}. {WAY_FORWARD}"
+    )
+
+
+class GroundState:
+    def __init__(self, mf: Any, resources: Resources) -> None:
+        check_supported(mf)
+        mean_field.check_converged(mf)
+        self.mf = mean_field.private_copy(mf.remove_soscf())
+        self.cell = cell = mf.cell
+        self.lattice = Lattice(cell.lattice_vectors())
+        self.orbital_cutoff = ORBITAL_CUTOFF * max(cell.bas_exp(shell).max() for shell in range(cell.nbas))
+        self._resources = resources
+        data = mf.mo_coeff, mf.mo_occ, mf.mo_energy
+        channels = list(zip(*data, strict=True)) if mf.istype("UHF") or mf.istype("KUHF") else [data]
+        if not mf.istype("KSCF"):
+            self.kpts, channels = np.reshape(mf.kpt, (1, 3)), [tuple([part] for part in own) for own in channels]
+        elif isinstance(mf.kpts, KPoints):
+            self.kpts, zone = mf.kpts.kpts, mf.kpts
+            channels = [
+                (zone.transform_mo_coeff(c), zone.transform_mo_occ(f), zone.transform_mo_energy(e))
+                for c, f, e in channels
+            ]
+        else:
+            self.kpts = np.reshape(mf.kpts, (-1, 3))
+        if len(channels[0][0]) != len(self.kpts):
+            raise RuntimeError("The mean field's k points changed after its SCF. Run it again.")
+        scaled = cell.get_scaled_kpts(self.kpts)
+        self.spins = [[_occupied(*entry) for entry in zip(scaled, *own, strict=True)] for own in channels]
+        overlap = cell.pbc_intor("int1e_ovlp", hermi=1, kpts=self.kpts[-1])
+        for spin in self.spins:
+            mean_field.check_orthonormal(spin[-1].orbitals, overlap, mean_field.PERIODIC_ORTHONORMALITY)
+        self.electrons = sum(point.occupations.sum() for spin in self.spins for point in spin) / len(self.kpts)
+
+    @property
+    def is_metal(self) -> bool:
+        full = 2 / len(self.spins)
+        return any(
+            len({int((point.occupations > full / 2).sum()) for point in spin}) > 1
+            or any((np.minimum(point.occupations, full - point.occupations) > FRACTIONAL).any() for point in spin)
+            for spin in self.spins
+        )
+
+    @cached_property
+    def kmesh(self) -> Mesh | None:
+        """The size of the uniform mesh that the k points make, shifted or not; None if they make none."""
+        offsets = [key(point.k - self.spins[0][0].k) for point in self.spins[0]]
+        a, b, c = (len(set(column)) for column in zip(*offsets, strict=True))
+        steps = np.array(offsets) * (a, b, c)
+        uniform = len(set(offsets)) == len(offsets) == a * b * c and np.allclose(steps, steps.round(), atol=1e-4)
+        return (a, b, c) if uniform else None
+
+    def kinetic_energy(self) -> float:
+        return sum(
+            float(bands.weights @ abs(bands.coefficients) ** 2 @ (bands.waves**2).sum(axis=1)) * self.lattice.volume / 2
+            for spin in range(len(self.spins))
+            for bands in self.bands(spin)
+        )
+
+    def on_plane_waves(self, point: KPoint, weight: float = 1.0) -> Bands:
+        miller, waves = self.lattice.sphere(point.k, self.orbital_cutoff)
+        step = max(256, 2**21 // self.cell.nao)
+        parts = [ft_ao.ft_ao(self.cell, waves[i : i + step]) @ point.orbitals for i in range(0, len(waves), step)]
+        coefficients = np.concatenate(parts).T / self.lattice.volume
+        return Bands(point.k, miller, waves, coefficients, weight * point.occupations, point.energies)
+
+    def independent_points(self, spin: int) -> list[tuple[KPoint, int]]:
+        """The k points, each with its count: 2 where it stands for -k as well."""
+        chosen: dict[Any, tuple[KPoint, int]] = {}
+        for index, point in enumerate(self.spins[spin]):
+            twin, count = chosen.get(key(-point.k), (point, 0))
+            if count == 1 and abs(twin.density_matrix.conj() - point.density_matrix).max() < TIME_REVERSAL:
+                chosen[key(-point.k)] = twin, 2
+            elif len(point.occupations):
+                chosen[index if key(point.k) in chosen else key(point.k)] = point, 1
+        return list(chosen.values())
+
+    def bands(self, spin: int) -> Iterator[Bands]:
+        """A few bands at a time, weighted for sums over the zone of what is even under time reversal."""
+        for point, count in self.independent_points(spin):
+            bands = self.on_plane_waves(point, count / len(self.kpts))
+            for start in range(0, len(bands.weights), BANDS_AT_ONCE):
+                yield Bands(*bands[:3], *(array[start : start + BANDS_AT_ONCE] for array in bands[3:]))
+
+    @cached_property
+    def density_on_mesh(self) -> np.ndarray:
+        """(spins, 4, *mesh): n and its gradient."""
+        mesh = self.lattice.mesh(DENSITY_DIAMETER * np.sqrt(2 * self.orbital_cutoff))
+
+        def share(bands: Bands) -> np.ndarray:
+            factors = np.vstack([np.ones(len(bands.waves)), 1j * bands.waves.T])
+            psi = plane_waves.periodic_part(bands.miller, factors[:, None] * bands.coefficients, mesh)
+            return bands.weights @ (psi * psi[0].conj()).real * [[1], [2], [2], [2]]
+
+        workers = self._resources.workers(0, 16 * 12 * BANDS_AT_ONCE * int(np.prod(mesh)))
+        blank = np.zeros((4, int(np.prod(mesh))))
+        values = [sum(thread_map(share, self.bands(spin), workers), blank) for spin in range(len(self.spins))]
+        return np.reshape(values, (-1, 4, *mesh))
+
+    def density(self) -> short_range.Density:
+        values = self.density_on_mesh.reshape(len(self.spins), 4, -1)
+        return short_range.Density.on(values, np.full(values.shape[2], self.lattice.volume / values.shape[2]))
+
+    def _density_matrices(self, spin: list[KPoint]) -> np.ndarray:
+        """(k, AO, AO), tagged with its factors, which makes PySCF's exchange faster."""
+        matrices = np.array([point.density_matrix for point in spin], dtype=complex)
+        width = max(1, *(len(point.occupations) for point in spin))
+        orbitals = [np.pad(point.orbitals, [(0, 0), (0, width - len(point.occupations))]) for point in spin]
+        occupations = [np.pad(point.occupations, (0, width - len(point.occupations))) for point in spin]
+        return lib.tag_array(matrices, mo_coeff=np.array(orbitals, dtype=complex), mo_occ=np.array(occupations))
+
+    def _trace(self, operators: Any, matrices: np.ndarray) -> float:
+        return float(np.vdot(matrices, np.reshape(operators, matrices.shape)).real) / len(self.kpts)
+
+    def energy_without_xc(self) -> float:
+        total = np.sum([self._density_matrices(spin) for spin in self.spins], axis=0)
+        with_df = self.mf.with_df
+        hartree = with_df.get_jk(total, kpts=self.kpts, with_k=False)[0]
+        parts = self.cell.pbc_intor("int1e_kin", hermi=1, kpts=self.kpts), with_df.get_pp(self.kpts), hartree / 2
+        return sum(self._trace(part, total) for part in parts) + float(self.cell.energy_nuc())
+
+    def exchange(self, omega: float | None, exxdiv: str = "ewald") -> float:
+        """PySCF's exact exchange, with its correction of the divergence."""
+        with_df = self.mf.with_df if exxdiv == "ewald" else df.FFTDF(self.cell, self.kpts)
+        energy = 0.0
+        for spin in self.spins:
+            matrices = self._density_matrices(spin)
+            potentials = with_df.get_jk(matrices, kpts=self.kpts, with_j=False, omega=omega, exxdiv=exxdiv)[1]
+            energy -= self._trace(potentials, np.asarray(matrices)) * len(self.spins) / 4
+        return energy
+
+    def bands_on(self, kmesh: Mesh) -> list[KPoint]:
+        """An insulator's full bands on a mesh through Gamma, in FFT order; from the fixed potential if it is new."""
+        wanted = plane_waves.fractions(kmesh)
+        count = round(self.electrons / 2)
+        known = {key(point.k): point for point in self.spins[0]}
+        missing: dict[Any, np.ndarray] = {}
+        for k in wanted:
+            if not any(key(sign * k) in table for sign in (1, -1) for table in (known, missing)):
+                missing[key(k)] = k
+        step = self._resources.count(0, 3 * 16 * 4 * self.cell.nao * 2400, len(wanted))
+        batches = [list(missing.values())[start : start + step] for start in range(0, len(missing), step)]
+        for batch in self._resources.progress(batches, len(batches), "bands on the denser mesh, batches"):
+            energies, orbitals = self.mf.get_bands(self.cell.get_abs_kpts(np.array(batch)))
+            for k, levels, own in zip(batch, energies, orbitals, strict=True):
+                known[key(k)] = KPoint(k, own[:, :count], np.full(count, 2.0), levels[:count])
+                if len(levels) > count and levels[count] <= max(point.energies.max() for point in known.values()):
+                    raise NotImplementedError(
+                        f"On kmesh={kmesh} the bands overlap, so this is a metal. Use fluids='single'."
+                    )
+        points = [known[key(k)] if key(k) in known else known[key(-k)].reversed() for k in wanted]
+        full = [point.occupations > 1 for point in points]
+        return [
+            KPoint(k, point.orbitals[:, keep], np.full(count, 2.0), point.energies[keep])
+            for k, point, keep in zip(wanted, points, full, strict=True)
+        ]
+
+
+def _occupied(k: np.ndarray, orbitals: np.ndarray, occupations: np.ndarray, energies: np.ndarray) -> KPoint:
+    keep = np.asarray(occupations) > mean_field.LEAST_OCCUPATION
+    return KPoint(
+        k, np.asarray(orbitals)[:, keep], np.asarray(occupations, dtype=float)[keep], np.asarray(energies)[keep]
+    )

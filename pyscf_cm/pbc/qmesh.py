@@ -1,0 +1,66 @@
+"""The shifted q mesh, reduced by the symmetry that the ground state really has."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import scipy.fft
+import spglib
+
+from pyscf_cm.pbc import plane_waves
+from pyscf_cm.pbc.ground_state import GroundState, key
+from pyscf_cm.pbc.plane_waves import Lattice, Mesh
+
+SPACING = 0.42  # 1/bohr between q points, at most: 3x3x3 for silicon, within 1e-4 Ha of the limit
+POSITION_ERROR = 1e-5  # bohr
+# The SCF's own mesh breaks the symmetry of the density by less than this, relative to its mean.
+DENSITY_ERROR = 2e-4
+DENSITY_CUTOFF = 10.0  # hartree: the waves on which the density is compared
+
+
+def automatic(lattice: Lattice) -> Mesh:
+    a, b, c = (int(np.ceil(length / SPACING)) for length in np.linalg.norm(lattice.reciprocal, axis=1))
+    return a, b, c
+
+
+def true_rotations(ground: GroundState) -> list[np.ndarray]:
+    """The crystal's rotations, acting as q @ R, that also keep the k points and each spin's density."""
+    cell, lattice = ground.cell, ground.lattice
+    kinds = np.unique([cell.atom_symbol(atom) for atom in range(cell.natm)], return_inverse=True)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
+        group = spglib.get_symmetry((lattice.vectors, cell.get_scaled_atom_coords(), kinds), symprec=POSITION_ERROR)
+    if group is None:
+        return [np.eye(3, dtype=int)]
+    spectra = scipy.fft.fftn(ground.density_on_mesh[:, 0], axes=plane_waves.AXES, norm="forward")
+    miller = lattice.sphere(np.zeros(3), min(DENSITY_CUTOFF, ground.orbital_cutoff))[0]
+    points = np.array([point.k for point in ground.spins[0]])
+    sampled = {key(k) for k in (*points, *-points)}
+
+    def density(indices: np.ndarray) -> np.ndarray:
+        return spectra[(slice(None), *indices.T)]
+
+    kept: dict[bytes, np.ndarray] = {}
+    for rotation, translation in zip(group["rotations"], group["translations"], strict=True):
+        if rotation.tobytes() not in kept and all(key(k) in sampled for k in points @ rotation):
+            change = density(miller @ rotation) - density(miller) * np.exp(2j * np.pi * miller @ translation)
+            if abs(change).max() < DENSITY_ERROR * spectra[:, 0, 0, 0].real.sum():
+                kept[rotation.tobytes()] = rotation
+    return list(kept.values())
+
+
+def shifted(mesh: Mesh, rotations: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The independent points of q = (j + 1/2)/n and their weights, which add up to 1. q and -q are always merged."""
+    owners: dict[tuple[float, ...], int] = {}
+    points: list[np.ndarray] = []
+    counts: list[int] = []
+    for q in plane_waves.fractions(mesh) + 0.5 / np.array(mesh):
+        if key(q) not in owners:
+            for rotation in (np.eye(3), *rotations):
+                for sign in (1, -1):
+                    owners.setdefault(key(sign * q @ rotation), len(points))
+            points.append(q - (q > 0.5))
+            counts.append(0)
+        counts[owners[key(q)]] += 1
+    return np.array(points), np.array(counts) / sum(counts)
