@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from ase.data import s22
 from pyscf import dft, gto
+from pyscf.pbc import dft as pbc_dft
+from pyscf.pbc import gto as pbc_gto
 
 CACHE = Path(__file__).parent / "cache"
 MAX_MEMORY = 12000  # MB, for every method alike
@@ -61,8 +63,10 @@ def benzene(dimer: bool) -> Any:
     """PBE/aug-cc-pVTZ for S22's parallel-displaced benzene dimer, or its first molecule."""
     first, second = s22_fragments("Benzene_dimer_parallel_displaced", "aug-cc-pvtz")
     mf = dft.RKS(first + second if dimer else first, xc="pbe").density_fit("aug-cc-pvtz-jkfit")
-    mf.grids.level = 2
-    return converged("benzene_dimer" if dimer else "benzene", mf)
+    mf.grids.level = 2  # saves minutes of SCF
+    converged("benzene_dimer" if dimer else "benzene", mf)
+    mf.grids.level = 3  # the short-range functional is timed on PySCF's default grid
+    return mf
 
 
 def water_cluster(count: int, basis: str) -> gto.Mole:
@@ -85,3 +89,22 @@ def waters(count: int) -> Any:
     """PBE/6-31+G* with a fitted Coulomb term: about the cheapest mean field with diffuse functions."""
     mf = dft.RKS(water_cluster(count, "6-31+g*"), xc="pbe").density_fit("def2-universal-jkfit")
     return converged(f"water_{count}", mf)
+
+
+def fcc(symbols: str, a: float, mesh: int, basis: Any = "gth-dzvp", pseudo: str = "gth-pade") -> pbc_gto.Cell:
+    """A primitive fcc cell with edge ``a`` in angstrom; with two symbols, the diamond structure."""
+    atoms = [(symbol, np.full(3, index * a / 4)) for index, symbol in enumerate(symbols.split())]
+    return pbc_gto.M(
+        a=a * (1 - np.eye(3)) / 2, atom=atoms, basis=basis, pseudo=pseudo, mesh=[mesh] * 3, verbose=0,
+        max_memory=MAX_MEMORY,
+    )  # fmt: skip
+
+
+def crystal(name: str, cell: pbc_gto.Cell, kmesh: tuple[int, ...], xc: str = "lda,vwn", smearing: float = 0) -> Any:
+    """A k-point mean field on multigrid, which makes dense k meshes affordable."""
+    mf = pbc_dft.KRKS(cell, cell.make_kpts(kmesh), xc=xc).multigrid_numint().set(conv_tol=1e-10)
+    return converged(name, mf.smearing(smearing, "fermi") if smearing else mf)
+
+
+def silicon(k: int) -> Any:
+    return crystal(f"silicon_{k}", fcc("Si Si", 5.431, 32), (k, k, k))

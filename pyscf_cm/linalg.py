@@ -6,6 +6,8 @@ import numpy as np
 
 from pyscf_cm.compiled import kernel
 
+ROUNDING = 4e-15  # relative to a squared norm: a remainder this small is noise, whatever the tolerance
+
 
 def orthonormal_basis(overlap: np.ndarray, cut: float) -> np.ndarray:
     """X with X^H S X = 1, without the eigenvectors of S below ``cut``."""
@@ -46,6 +48,7 @@ def _skeleton(gram: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarra
     size = len(gram)
     factor = np.empty((size, size))
     residual = np.diag(gram).copy()
+    noise = ROUNDING * residual
     pivots = np.empty(size, dtype=np.int64)
     rank = 0
     while rank < size:
@@ -57,8 +60,10 @@ def _skeleton(gram: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarra
             row -= np.dot(factor[:rank, pivot].copy(), factor[:rank])
         row /= np.sqrt(residual[pivot])
         row[pivots[:rank]] = 0.0
+        row[pivot] = np.sqrt(residual[pivot])
         factor[rank] = row
         residual -= row * row
+        residual[residual < noise] = 0.0
         residual[pivot] = 0.0
         pivots[rank] = pivot
         rank += 1

@@ -25,6 +25,7 @@ class ActiveSpace:
     occupation: float  # of each orbital: 2 in a closed shell, otherwise 1
     groups: list[np.ndarray]  # the active core, if any, and the active valence
     frozen: np.ndarray
+    active_core: bool
 
     @property
     def active(self) -> int:
@@ -80,9 +81,8 @@ def active_spaces(ground: GroundState, frozen: Any) -> list[ActiveSpace]:
         inactive = _frozen_mask(entry, spin.indices[full], np.shape(ground.mf.mo_occ)[-1], most)
         core = np.arange(full.sum()) < chemical_core(ground.mol)
         groups = [np.flatnonzero(mask) for mask in (core & ~inactive, ~core & ~inactive) if mask.any()]
-        spaces.append(
-            ActiveSpace(spin.coefficients[:, full], energies[full], occupation, groups, np.flatnonzero(inactive))
-        )
+        orbitals, active_core = spin.coefficients[:, full], bool((core & ~inactive).any())
+        spaces.append(ActiveSpace(orbitals, energies[full], occupation, groups, np.flatnonzero(inactive), active_core))
     if not any(space.active for space in spaces):
         raise ValueError(
             f"frozen={frozen!r} leaves no active orbital. Freeze fewer; set_frozen() takes the core alone."

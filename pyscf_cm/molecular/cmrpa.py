@@ -62,7 +62,9 @@ class MolecularCMRPA(CMRPA):
         ground, omega, order = self._ground_state(), self.omega_used, self._method().order
         spaces = active_space.active_spaces(ground, self.frozen)
         fit = CoulombFit(bases.orbital_fluid_fit(self.mol, self.auxbasis, omega), omega)
-        job = orbital_fluids.Job(self.mol, fit, order, self._resources(), keep_vectors)
+        core_frozen = self.frozen is not None and not any(space.active_core for space in spaces)
+        default_grid = grid.for_orbital_fluids(self.mol, omega, core_frozen, order)
+        job = orbital_fluids.Job(self.mol, fit, order, self._resources(), default_grid, keep_vectors)
         return job.run(spaces, grid.as_grids(self.mol, self.grids), self._guide)
 
     def _solution(self) -> orbital_fluids.Solution:

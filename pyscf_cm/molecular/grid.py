@@ -15,6 +15,14 @@ from pyscf_cm import options
 SMALL_BLOCK = 512  # points: the arrays of one orbital then stay in the second-level cache
 # A grid that miscounts the electrons by more than this share is not a grid for this molecule.
 ELECTRON_COUNT_ERROR = 0.01
+# (radial, angular) points of the valence grid. It was checked against level 3 up to this omega, for these elements.
+VALENCE_GRID = {
+    **dict.fromkeys(("H", "He"), (18, 110)),
+    **dict.fromkeys(("B", "C", "N", "O", "F", "Ne"), (26, 194)),
+    **dict.fromkeys(("Si", "P", "S", "Cl", "Ar"), (38, 194)),
+}
+VALENCE_OMEGA = 0.6
+VALENCE_SCALE = 4.0  # bohr; the outermost shell then lies at about 10
 SETTINGS = ("level", "atom_grid", "prune", "radi_method", "becke_scheme", "radii_adjust", "atomic_radii")
 
 
@@ -110,5 +118,21 @@ def orbital_values(
     return [matrix.T @ values for matrix in coefficients]
 
 
-def for_orbital_fluids(mol, omega, frozen, order):
-    return {"level": 1}
+def _valence_radii(count: int, *_: Any, **__: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Mura and Knowles's map with x^2 for x^3, which moves points from the core to the valence shell."""
+    x = np.arange(1, count + 1) / (count + 1)
+    return -VALENCE_SCALE * np.log(1 - x**2), 2 * VALENCE_SCALE * x / (1 - x**2) / (count + 1)
+
+
+def _valence_angles(charge: int, radii: np.ndarray, most: int) -> np.ndarray:
+    return np.select([radii < 0.2, radii < 0.6, radii < 1.2, radii > 6], [14, 50, 86 if most < 194 else 110, 86], most)
+
+
+def for_orbital_fluids(mol: gto.Mole, omega: float | None, core_frozen: bool, order: int) -> dict[str, Any]:
+    """The default settings. Valence orbitals under a smooth interaction get a grid of half the size of level 1."""
+    if order > 6:  # the products of two polynomials outgrow the angular grid
+        return {"level": min(3, (order - 3) // 2)}
+    sizes = {mol.atom_symbol(atom): VALENCE_GRID.get(element(mol, atom)) for atom in range(mol.natm)}
+    if omega is None or omega > VALENCE_OMEGA or not core_frozen or order > 5 or None in sizes.values():
+        return {"level": 1}
+    return {"level": 1, "atom_grid": sizes, "radi_method": _valence_radii, "prune": _valence_angles}

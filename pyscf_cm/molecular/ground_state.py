@@ -13,6 +13,7 @@ from pyscf_cm import mean_field, short_range
 from pyscf_cm.molecular import grid
 from pyscf_cm.resources import Resources
 
+DENSITY_BLOCK = 896  # points; a multiple of the 56 that PySCF screens at a time
 DENSITY_GRID_LEVEL = 3  # PySCF's default for Kohn-Sham energies
 
 
@@ -84,16 +85,18 @@ class GroundState:
             grids = dft.Grids(self.mol).set(level=DENSITY_GRID_LEVEL, verbose=0)
         if grids.coords is None:
             grids.build()
-        blocks = grid.split(grids.coords, grids.weights, grid.SMALL_BLOCK)
+        # PySCF has sorted its grid into compact runs already.
+        runs = [slice(start, start + DENSITY_BLOCK) for start in range(0, len(grids.weights), DENSITY_BLOCK)]
+        blocks = [grid.Block(np.asfortranarray(grids.coords[run]), grids.weights[run]) for run in runs]
         factors = [spin.weighted for spin in self.spins]
 
         def evaluate(block: grid.Block) -> np.ndarray:
             orbitals = grid.orbital_values(self.mol, factors, block.points, derivatives=1)
             return np.array([np.einsum("ig,aig->ag", psi[0], psi) for psi in orbitals]) * [[1], [2], [2], [2]]
 
-        workers = self._resources.workers(0, 64 * self.mol.nao * grid.SMALL_BLOCK)
+        workers = self._resources.workers(0, 64 * self.mol.nao * DENSITY_BLOCK)
         values = list(self._resources.map(evaluate, blocks, workers, "density"))
-        return short_range.Density.on(np.concatenate(values, axis=2), np.concatenate([b.weights for b in blocks]))
+        return short_range.Density.on(np.concatenate(values, axis=2), grids.weights)
 
     def energy_without_xc(self) -> float:
         total = np.asarray(self.density_matrices).sum(axis=0)

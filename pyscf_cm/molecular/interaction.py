@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from pyscf import dft, gto
 from pyscf.lib import logger
+from scipy.linalg import block_diag
+from scipy.optimize import linear_sum_assignment
 
 from pyscf_cm import options
 from pyscf_cm.base import CMRPA
 from pyscf_cm.molecular import active_space, counterpoise, grid
 from pyscf_cm.molecular.rsh import RECIPE_OMEGA
-
-# A fragment's orbital that overlaps less than this with its twin in the dimer has left the dimer's minimum.
-SAME_MINIMUM = 0.9
-# Two minima whose spreads differ by less than this, in bohr^2, are one minimum turned, as in a free atom.
-SAME_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,24 +54,20 @@ class Interaction:
         dimer = self.calculations[0]
         pairs = dimer.pair_energies()
         fragments = np.zeros(len(pairs), dtype=int)
-        for index, twins in enumerate(_twins(self.calculations)[0]):
+        for index, twins in enumerate(_twins(self.calculations)):
             pairs[np.ix_(twins, twins)] -= self.calculations[1 + index].pair_energies()
             fragments[twins] = index
         populations = _populations(dimer.mol, np.hstack(dimer.localised_orbitals()))
         return Partition(pairs, pairs.sum(axis=1) @ populations, fragments, populations)
 
 
-def _twins(calculations: list[Any]) -> tuple[list[np.ndarray], float]:
-    """For each fragment's localised orbitals, their indices in the dimer; and the least overlap of two twins."""
-    from scipy.linalg import block_diag
-    from scipy.optimize import linear_sum_assignment
-
+def _twins(calculations: list[Any]) -> list[np.ndarray]:
+    """For each fragment's localised orbitals, their indices in the dimer."""
     dimer, *fragments = (calculation.localised_orbitals() for calculation in calculations)
     metric = calculations[0].mol.intor_symmetric("int1e_ovlp")
     parts = [block_diag(*(own.T @ metric @ whole for own, whole in zip(f, dimer, strict=True))) for f in fragments]
-    overlaps = abs(np.vstack(parts))
-    rows, columns = linear_sum_assignment(overlaps, maximize=True)
-    return np.split(columns, [len(parts[0])]), float(overlaps[rows, columns].min())
+    columns = linear_sum_assignment(abs(np.vstack(parts)), maximize=True)[1]
+    return np.split(columns, [len(parts[0])])
 
 
 def _populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
@@ -86,25 +79,27 @@ def _populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
     return (np.array(shares) / np.sum(shares, axis=0)).T
 
 
+def _fragments_core(dimer: Any, fragments: list[Any]) -> list[list[int]]:
+    """For each spin, the dimer's orbitals that are the fragments' cores. They need not be its lowest."""
+    metric = dimer.mol.intor_symmetric("int1e_ovlp")
+    indices = []
+    for spin, (_, orbitals) in enumerate(dimer._ground_state().canonical_orbitals()):
+        cores = np.hstack([f._ground_state().canonical_orbitals()[spin][1].coefficients[:, : f.frozen] for f in fragments])
+        within = ((cores.T @ metric @ orbitals.coefficients) ** 2).sum(axis=0)
+        indices.append(sorted(orbitals.indices[np.argsort(-within)[: cores.shape[1]]]))
+    return indices
+
+
 def from_mean_fields(mean_fields: list[Any], omega: float, **settings: Any) -> Interaction:
     """The interaction from converged mean fields of the dimer and of its two fragments with ghosts."""
-    calculations = [CMRPA(mf, fluids="orbital", omega=omega, **settings) for mf in mean_fields]
-    energies = []
-    for calculation in calculations:
-        calculation.frozen = _frozen_core(calculation.mol)
-        if energies:  # a fragment descends from the dimer's orbitals, so that it stays in their minimum
-            calculation._guide = calculations[0].localised_orbitals()
-        energies.append(calculation._long_range_correlation() if _has_valence(calculation.mol) else 0.0)
-    scf = [mf.e_tot for mf in mean_fields]
-    return Interaction(float(scf[0] - scf[1] - scf[2]), energies[0] - energies[1] - energies[2], calculations)
-
-
-def _frozen_core(mol: gto.Mole) -> int:
-    return active_space.chemical_core(mol)
-
-
-def _has_valence(mol: gto.Mole) -> bool:
-    return max(mol.nelec) > _frozen_core(mol)
+    calculations: list[Any] = [CMRPA(mf, fluids="orbital", omega=omega, **settings) for mf in mean_fields]
+    dimer, *fragments = calculations
+    dimer.frozen = _fragments_core(dimer, [fragment.set_frozen() for fragment in fragments])
+    for fragment in fragments:  # each descends from the dimer's orbitals, so that it stays in their minimum
+        fragment._guide = dimer.localised_orbitals()
+    signs = np.array([1, -1, -1])
+    correlation = signs @ [calculation._long_range_correlation() for calculation in calculations]
+    return Interaction(float(signs @ [mf.e_tot for mf in mean_fields]), float(correlation), calculations)
 
 
 def interaction_energy(
@@ -125,9 +120,10 @@ def interaction_energy(
     order = options.whole_number("order", order, 1)
     level = None if grids is None else options.whole_number("grids", grids, 0)
     mean_fields = counterpoise.new_mean_fields(mol_a, mol_b, omega)
+    grid.as_grids(mol_a, level)
     for name, mol in (("mol_a", mol_a), ("mol_b", mol_b)):
-        if not _has_valence(mol):
-            raise ValueError(f"{name} has core electrons only, and the recipe freezes those.")
+        if max(mol.nelec) <= active_space.chemical_core(mol):
+            raise ValueError(f"{name} has core electrons only, and the recipe freezes those. Use CMRPA with frozen=None.")
     counterpoise.converge(mean_fields, (mol_a, mol_b), omega, scf_options or {})
     result = from_mean_fields(mean_fields, omega, order=order, grids=level)
     logger.note(

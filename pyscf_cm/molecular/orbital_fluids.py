@@ -22,7 +22,7 @@ from pyscf import gto
 from pyscf_cm import linalg, modes, resources, trial_functions
 from pyscf_cm.compiled import kernel
 from pyscf_cm.molecular import grid, localisation, spin_orientation
-from pyscf_cm.molecular.active_space import ActiveSpace, chemical_core
+from pyscf_cm.molecular.active_space import ActiveSpace
 from pyscf_cm.molecular.coulomb import CoulombFit
 
 # On a block, a product of two functions is skipped if the product of their norms there is below this
@@ -119,6 +119,7 @@ class Job:
     fit: CoulombFit
     order: int
     resources: resources.Resources
+    default_grid: dict[str, Any]
     keep_vectors: bool = False
 
     @property
@@ -127,8 +128,7 @@ class Job:
 
     def run(self, spaces: list[ActiveSpace], grids: Any, guide: list[np.ndarray] | None) -> Solution:
         self._workers(spaces, 0)  # refuses before the grid is built
-        frozen = all(len(space.frozen) >= min(len(space.energies), chemical_core(self.mol)) for space in spaces)
-        grids = grid.build(self.mol, grids, grid.for_orbital_fluids(self.mol, self.fit.omega, frozen, self.order))
+        grids = grid.build(self.mol, grids, self.default_grid)
         blocks = grid.split(grids.coords, grids.weights, grid.SMALL_BLOCK)
         workers = self._workers(spaces, grids.size)
         self.resources.log.info("%d fitting functions, %d points", self.fit.size, grids.size)

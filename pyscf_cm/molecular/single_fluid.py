@@ -14,9 +14,10 @@ from pyscf_cm.molecular.ground_state import GroundState
 from pyscf_cm.resources import Resources
 
 DEFAULT_GRID = {"level": 1}  # within 4e-5 Ha of level 2; level 0 gives false instabilities
-# Squared norm on a block of what is left out of a function. The basis is nearly dependent, which
-# magnifies this: 1e-8 moves benzene's energy by 0.01 Ha.
-NEGLIGIBLE = 1e-13
+# Squared norm on a block of a function that is screened out. The basis is nearly dependent, which
+# magnifies this: 1e-8 moves benzene's energy by 0.01 Ha, and 1e-6 gives a false instability.
+NEGLIGIBLE = 1e-12
+REDUNDANT = 1e-11  # the same for what the skeleton misses: 2e-6 Ha in benzene, and 1e-9 gives 6e-5
 OVERLAP_CUT = 1e-7
 # A mode is idle if Omega^2, W_NN and its oscillator strength are all below these. A cut at zero would
 # keep nearly uncoupled modes that add percents to the polarizability.
@@ -42,7 +43,7 @@ def _block_matrices(
     weights = np.max([abs(fluid.weights) for fluid in fluids], axis=0)
     present = weights > 0
     points = block.points[present]
-    part = skeleton.on_block(basis, grid.Block(points, weights[present]), 2, NEGLIGIBLE) if present.any() else None
+    part = skeleton.on_block(basis, grid.Block(points, weights[present]), 2, NEGLIGIBLE, REDUNDANT) if present.any() else None
     if part is None:
         return np.zeros(0, dtype=int), electrons, []
     alive, expand, phi = part

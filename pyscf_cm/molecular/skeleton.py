@@ -15,7 +15,7 @@ from pyscf_cm import linalg
 from pyscf_cm.compiled import kernel
 from pyscf_cm.molecular import grid
 
-BLOCK = 1536  # points: several times the skeleton, so that expanding it is cheap
+BLOCK = 896  # points: several times the skeleton, so that expanding it is cheap
 SLOPE_LENGTH = 0.3  # bohr: the weight of gradients in the norm of what is left out
 
 
@@ -36,15 +36,18 @@ def _values_of(basis: gto.Mole, functions: np.ndarray, points: np.ndarray, deriv
     return np.take(grid.basis_values(part, points, derivatives), rows, axis=1)
 
 
-def on_block(basis: gto.Mole, block: grid.Block, derivatives: int, negligible: float) -> Skeleton | None:
-    """What is left out of any function has a squared norm below ``negligible``. None if all is left out."""
+def on_block(basis: gto.Mole, block: grid.Block, derivatives: int, negligible: float, redundant: float) -> Skeleton | None:
+    """None if no function lives on the block.
+
+    The thresholds are on squared norms there: of a function that is screened out, and of what the skeleton misses.
+    """
     weights = abs(block.weights)
     alive = np.flatnonzero(grid.basis_values(basis, block.points, 0)[0] ** 2 @ weights > negligible)
     if not alive.size:
         return None
     values = _values_of(basis, alive, block.points, 1)
     values *= np.sqrt(weights) * np.array([1, SLOPE_LENGTH, SLOPE_LENGTH, SLOPE_LENGTH])[:, None, None]
-    chosen, expand = linalg.skeleton(sum(part @ part.T for part in values), negligible)
+    chosen, expand = linalg.skeleton(sum(part @ part.T for part in values), redundant)
     del values
     return Skeleton(alive, expand.copy(), _values_of(basis, alive[chosen], block.points, derivatives))
 
