@@ -67,7 +67,11 @@ def main() -> None:
         for name, (mol, published) in group.items():
             values = np.array(mean_fields.stored(f"c6_{name}", functools.partial(coefficients, mol)))
             errors.append(100 * (values / published - 1))
-            row(name, published, *(f"{value:.4g} ({error:+.0f}%)" for value, error in zip(values, errors[-1], strict=True)))
+            row(
+                name,
+                published,
+                *(f"{value:.4g} ({error:+.0f}%)" for value, error in zip(values, errors[-1], strict=True)),
+            )
         row("mean absolute error", "", *(f"{mean:.0f}%" for mean in np.abs(errors).mean(axis=0)))
 
 

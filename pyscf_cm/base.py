@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 from pyscf import gto, lib, scf
 from pyscf.lib import logger
 
-from pyscf_cm import mean_field, options, short_range
+from pyscf_cm import mean_field, options, pickling, short_range
 from pyscf_cm.resources import Resources
 
 Value = TypeVar("Value")
@@ -280,10 +281,16 @@ class CMRPA(lib.StreamObject):
 
     def __getstate__(self) -> dict[str, Any]:
         energies = {name: value for name, value in self._results.items() if isinstance(value, float)}
-        return {**self.__dict__, "stdout": None, "executor": None, "_results": energies}
+        return {
+            **self.__dict__,
+            "stdout": None,
+            "executor": None,
+            "_results": energies,
+            "_scf": pickling.dumps(self._scf),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, stdout=sys.stdout)
+        self.__dict__.update(state, stdout=sys.stdout, _scf=mean_field.private_copy(pickle.loads(state["_scf"])))
 
     def _hold_settings(self) -> None:
         """Fix whatever automatic choice must not change along a scan."""
@@ -321,9 +328,7 @@ class Scanner(lib.SinglePointScanner):
         return self.e_tot
 
     def __reduce__(self: Any) -> tuple[Any, ...]:
-        plain = self.undo_scanner()
-        plain._scf = self._scf.undo_scanner()
-        return CMRPA.as_scanner, (plain,)
+        return CMRPA.as_scanner, (self.undo_scanner(),)
 
 
 def _same_atoms(first: Any, second: Any) -> bool:

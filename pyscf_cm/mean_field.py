@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib
 from pyscf.dft.numint import LibXCMixin
+from pyscf.x2c import x2c
 
 # Largest element of FDS - SDF in a restored mean field. PySCF's default convergence leaves about 1e-5.
 RESTORED_RESIDUAL = 2e-4
@@ -41,11 +42,13 @@ def private_copy(mf: Any) -> Any:
     twin = _detach(mf, {})
     if isinstance(getattr(mf, "diis", None), lib.diis.DIIS):
         twin.diis = copy.copy(mf.diis)
+    if vars(twin).get("_opt", {}) is None:  # PySCF leaves it so after copy.copy or a pickle, and then fails on it
+        twin._opt = {None: None}
     return twin
 
 
 def check_kind(mf: Any) -> None:
-    if mf.istype("GHF") or mf.istype("DHF") or mf.istype("KGHF") or "Spinor" in str(type(mf).__mro__):
+    if mf.istype("GHF") or mf.istype("DHF") or mf.istype("KGHF") or isinstance(mf, x2c.SCF):
         raise NotImplementedError(
             f"CMRPA cannot use {type(mf).__name__}: generalised (GHF, GKS), two- and four-component orbitals mix "
             "the spins. Use RHF, ROHF, UHF or their Kohn-Sham forms, with sfx2c1e() for scalar relativity."
@@ -100,6 +103,8 @@ def digest(*values: Any) -> str:
             for entry in value:
                 add(entry)
             state.update(b"]")
+        elif isinstance(value, np.generic):
+            add(value.item())
         else:
             state.update(getattr(value, "__qualname__", repr(value)).encode() + b",")
 
@@ -109,4 +114,4 @@ def digest(*values: Any) -> str:
 
 def system(mol: Any) -> list[Any]:
     """All that defines the atoms and their basis, for a digest."""
-    return [mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :], mol._ecpbas, mol._pseudo, bool(mol.cart)]
+    return [mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :], mol._ecpbas.tolist(), mol._pseudo, bool(mol.cart)]

@@ -132,7 +132,10 @@ def energy_from_eigenvalues(modes: Modes) -> float:
 def ring_sum(dielectric: np.ndarray) -> float:
     """Tr[ln(1 + B) - B] for the positive matrix 1 + B."""
     excess = dielectric.diagonal().real - 1
-    return float((2 * np.log(np.linalg.cholesky(dielectric).diagonal().real) - excess).sum())
+    # The logarithm of Cholesky's diagonal would lose a small B to rounding, which high frequencies weigh heavily.
+    factor = np.linalg.cholesky(dielectric)
+    np.fill_diagonal(factor, 0)
+    return float((np.log1p(excess - np.einsum("ij,ij->i", factor, factor.conj()).real) - excess).sum())
 
 
 def energy_from_frequencies(modes: Modes) -> float:

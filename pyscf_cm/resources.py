@@ -77,7 +77,7 @@ class Resources:
         if need + self._held > self.max_memory and not self._warned:
             self._warned = True
             self.log.warn(
-                "%s needs about %.0f MB and the process already holds %.0f MB: together more than max_memory (%.0f MB).",
+                "%s needs about %.0f MB and the process holds %.0f MB: together more than max_memory (%.0f MB).",
                 job, need, self._held, self.max_memory,
             )  # fmt: skip
 

@@ -161,4 +161,4 @@ def orthonormal_bases(overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for padded, overlap in zip(bases, overlaps, strict=True):
         basis = linalg.orthonormal_basis(overlap, OVERLAP_CUT)
         padded[:, : basis.shape[1]] = basis
-    return bases, bases.any(axis=1)
+    return bases, np.asarray(bases.any(axis=1))

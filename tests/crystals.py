@@ -3,9 +3,17 @@
 import functools
 
 import numpy as np
+import pytest
 from pyscf.pbc import dft, gto
 
 FCC = (1 - np.eye(3)) / 2
+LDA = "lda,vwn"
+# Cheap settings for each kind of fluid, for tests that compare two calculations.
+ONE_FLUID = {"ke_cutoff": 2, "qmesh": (2, 2, 2)}
+ORBITAL_FLUIDS = {"fluids": "orbital", "order": 2, **ONE_FLUID}
+both_fluids = pytest.mark.parametrize("fluid", [ONE_FLUID, ORBITAL_FLUIDS], ids=["single", "orbital"])
+# A minimal basis with small exponents, which keeps the plane waves few.
+SOFT_ARGON = {"Ar": [[0, [0.9, 0.2], [0.4, 1.0]], [1, [0.9, 0.6], [0.28, 0.6]]]}
 
 
 def fcc(atoms, a, mesh, basis="gth-szv", pseudo="gth-pade", **options):
@@ -15,10 +23,27 @@ def fcc(atoms, a, mesh, basis="gth-szv", pseudo="gth-pade", **options):
     return gto.M(a=a * FCC, atom=atoms, basis=basis, pseudo=pseudo, mesh=[mesh] * 3, verbose=0, **options)
 
 
-def converge(cell, kmesh, xc="lda,vwn", method=dft.KRKS):
+def converge(cell, kmesh, xc=LDA, method=dft.KRKS):
     return method(cell, cell.make_kpts(kmesh), xc=xc).run(conv_tol=1e-10)
 
 
 @functools.cache
-def silicon(xc="lda,vwn", pseudo="gth-pade"):
+def silicon(xc=LDA, pseudo="gth-pade"):
     return converge(fcc("Si Si", 5.431, 19, pseudo=pseudo), [2, 2, 2], xc)
+
+
+def soft_cell(a=5.26, position=(0, 0, 0), **options):
+    return fcc([("Ar", position)], a, 19, SOFT_ARGON, **options)
+
+
+@functools.cache
+def soft_argon(kmesh=(2, 2, 2)):
+    return converge(soft_cell(), kmesh)
+
+
+def mean(tensor):
+    return np.trace(tensor) / 3
+
+
+def dielectric_constants(cm):
+    return [mean(cm.dielectric_tensor(local_fields)) for local_fields in (True, False)]

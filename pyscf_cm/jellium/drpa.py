@@ -1,6 +1,7 @@
 """Full dRPA from every state of a fine spline basis: the reference that the fluid is judged by.
 
-    chi_0 = -sum_(i occupied, all m) (2 k_i^2 / pi) Re[1 / (b (1 + sqrt(1 - q^2 k_i^2 / b^2)))] |phi_i phi_m><phi_i phi_m|
+    chi_0 = -sum_(i occupied, all m) (2 k_i^2 / pi) Re[1 / (b (1 + sqrt(1 - q^2 k_i^2 / b^2)))]
+                                     |phi_i phi_m><phi_i phi_m|
 
 with b = e_m - e_i + q^2/2 - i sigma.
 """

@@ -50,10 +50,15 @@ class Fluid:
         self.slabs = slabs = ground.slabs
         fine = min(FULL_RANGE_SPACING * slabs.rs, WIDEST_SPACING / 2)
         step = fine if omega is None else float(np.clip(SPACING_TIMES_OMEGA / omega, fine, WIDEST_SPACING))
-        breakpoints = slabs.breakpoints(
-            lambda d: np.minimum(step + 0.5 * np.maximum(d - 1, 0), 6),
-            in_gap=lambda d: np.minimum(min(step, GAP_SPACING) + 0.3 * np.maximum(d - 6, 0), 6),
-        )
+
+        def graded(distance: np.ndarray) -> np.ndarray:
+            return np.minimum(step + 0.5 * np.maximum(distance - 1, 0), 6)
+
+        def in_gap(distance: np.ndarray) -> np.ndarray:
+            return np.minimum(min(step, GAP_SPACING) + 0.3 * np.maximum(distance - 6, 0), 6)
+
+        # At full range the tails' error is not negligible, and cancels only if all surfaces are treated alike.
+        breakpoints = slabs.breakpoints(in_gap if omega is None else graded, in_gap)
         splines = Splines(breakpoints, slabs.kinks, DEGREE)
         self.quadrature = whole_line(breakpoints, GAUSS_POINTS)
         self.kernel: Fourier | Poisson
@@ -92,7 +97,7 @@ class Fluid:
         r[3, x, z] = 2 * form(a, n / 4, g)
         densities = np.zeros((2, len(n), r.shape[1]))
         densities[0, :, z], densities[1, :, x] = -n * g, -n * a
-        projected = np.array(np.hsplit(self.kernel.project(np.hstack(densities), parity), 2))
+        projected = np.array(np.hsplit(self.kernel.project(np.hstack(list(densities)), parity), 2))
         return Sector(parity, (r + r.swapaxes(1, 2)) / 2, densities, projected)
 
     def modes_at(self, q: float) -> Iterator[tuple[Sector, modes.Modes, np.ndarray]]:

@@ -88,7 +88,7 @@ class _Problem:
     def start(self) -> np.ndarray:
         z, (inner, outer) = self.quadrature.points, self.slabs.edges
         well = sum(scipy.special.expit(2 * (outer - x)) - scipy.special.expit(2 * (inner - x)) for x in (z, -z))
-        return -(self.slabs.fermi_wavevector**2 / 2 + START_DEPTH) * well
+        return -(self.slabs.fermi_wavevector**2 / 2 + START_DEPTH) * np.asarray(well)
 
     def step(self, potential: np.ndarray) -> tuple[GroundState, np.ndarray, np.ndarray, np.ndarray]:
         """The state in ``potential``, its density, the potential's residual, and that residual screened."""

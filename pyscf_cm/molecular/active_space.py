@@ -14,6 +14,7 @@ from pyscf_cm.molecular.ground_state import GroundState
 
 # An occupation further than this from a whole number is fractional.
 WHOLE_OCCUPATION = 1e-6
+NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class ActiveSpace:
     coefficients: np.ndarray
     energies: np.ndarray
     occupation: float  # of each orbital: 2 in a closed shell, otherwise 1
-    groups: list[np.ndarray]  # the active core, if any, and the active valence
+    groups: list[np.ndarray]  # the coefficients of the active core, semicore and valence, where there are any
     frozen: np.ndarray
     active_core: bool
 
@@ -61,6 +62,27 @@ def _frozen_mask(frozen: Any, indices: np.ndarray, orbitals: int, most: int) -> 
     return np.isin(indices, listed)
 
 
+def _semicore_and_valence(mol: gto.Mole, occupied: np.ndarray, valence: np.ndarray) -> list[np.ndarray]:
+    """Part the closed shells of alkali and alkaline-earth atoms from the rest of ``valence``.
+
+    They share their centre with the outer s orbital, so the spread leaves the mixing of the two to chance, and
+    the energy depends on it. The closed shells are the occupied orbitals that lie closest about the nucleus.
+    """
+    shells = []
+    for atom in range(mol.natm):
+        replaced = mol.atom_nelec_core(atom)
+        for closed in NOBLE_GASES:
+            if mol.atom_charge(atom) + replaced - closed in (1, 2) and closed > replaced:
+                with mol.with_common_origin(mol.atom_coord(atom)):
+                    square = occupied.T @ mol.intor_symmetric("int1e_r2") @ occupied
+                shells.append(occupied @ np.linalg.eigh(square)[1][:, : (closed - replaced) // 2])
+    if not shells:
+        return [valence]
+    within = valence.T @ mol.intor_symmetric("int1e_ovlp") @ np.hstack(shells)
+    shares, rotation = np.linalg.eigh(within @ within.T)
+    return [valence @ rotation[:, shares > 0.5], valence @ rotation[:, shares <= 0.5]]
+
+
 def active_spaces(ground: GroundState, frozen: Any) -> list[ActiveSpace]:
     """``frozen`` is a count, a list of orbital indices, or one such list for each spin."""
     spins = len(ground.spins)
@@ -80,8 +102,9 @@ def active_spaces(ground: GroundState, frozen: Any) -> list[ActiveSpace]:
         full = spin.occupations > 0.5
         inactive = _frozen_mask(entry, spin.indices[full], np.shape(ground.mf.mo_occ)[-1], most)
         core = np.arange(full.sum()) < chemical_core(ground.mol)
-        groups = [np.flatnonzero(mask) for mask in (core & ~inactive, ~core & ~inactive) if mask.any()]
         orbitals, active_core = spin.coefficients[:, full], bool((core & ~inactive).any())
+        outer = _semicore_and_valence(ground.mol, orbitals, orbitals[:, ~core & ~inactive])
+        groups = [group for group in (orbitals[:, core & ~inactive], *outer) if group.size]
         spaces.append(ActiveSpace(orbitals, energies[full], occupation, groups, np.flatnonzero(inactive), active_core))
     if not any(space.active for space in spaces):
         raise ValueError(

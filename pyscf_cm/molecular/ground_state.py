@@ -50,6 +50,7 @@ class GroundState:
             channels = [(coefficients, occupations)]
         overlap = self.mol.intor_symmetric("int1e_ovlp")
         self.spins = [_occupied(*channel, overlap) for channel in channels]
+        self.filled_spins = [spin for spin in self.spins if len(spin.indices)]
         self.electrons = sum(spin.occupations.sum() for spin in self.spins)
         if self.electrons == 0:
             raise ValueError("The molecule has no electrons, so it has no correlation energy. Check its charge.")

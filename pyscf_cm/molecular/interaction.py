@@ -84,7 +84,9 @@ def _fragments_core(dimer: Any, fragments: list[Any]) -> list[list[int]]:
     metric = dimer.mol.intor_symmetric("int1e_ovlp")
     indices = []
     for spin, (_, orbitals) in enumerate(dimer._ground_state().canonical_orbitals()):
-        cores = np.hstack([f._ground_state().canonical_orbitals()[spin][1].coefficients[:, : f.frozen] for f in fragments])
+        cores = np.hstack(
+            [f._ground_state().canonical_orbitals()[spin][1].coefficients[:, : f.frozen] for f in fragments]
+        )
         within = ((cores.T @ metric @ orbitals.coefficients) ** 2).sum(axis=0)
         indices.append(sorted(orbitals.indices[np.argsort(-within)[: cores.shape[1]]]))
     return indices
@@ -123,7 +125,9 @@ def interaction_energy(
     grid.as_grids(mol_a, level)
     for name, mol in (("mol_a", mol_a), ("mol_b", mol_b)):
         if max(mol.nelec) <= active_space.chemical_core(mol):
-            raise ValueError(f"{name} has core electrons only, and the recipe freezes those. Use CMRPA with frozen=None.")
+            raise ValueError(
+                f"{name} has core electrons only, and the recipe freezes those. Use CMRPA with frozen=None."
+            )
     counterpoise.converge(mean_fields, (mol_a, mol_b), omega, scf_options or {})
     result = from_mean_fields(mean_fields, omega, order=order, grids=level)
     logger.note(

@@ -21,7 +21,10 @@ class SharedXC(numint.NumInt):
         blocks = grid.split(grids.coords, grids.weights, skeleton.BLOCK)
         self._workers = resources.workers(self.memory(mol, grids), 80 * mol.nao * skeleton.BLOCK)
         parts = resources.map(
-            lambda block: skeleton.on_block(mol, block, 1, NEGLIGIBLE, NEGLIGIBLE), blocks, self._workers, "basis, grid blocks"
+            lambda block: skeleton.on_block(mol, block, 1, NEGLIGIBLE, NEGLIGIBLE),
+            blocks,
+            self._workers,
+            "basis, grid blocks",
         )
         self._parts = [(block.weights, part) for block, part in zip(blocks, parts, strict=True) if part is not None]
 

@@ -35,15 +35,21 @@ class Matrices(NamedTuple):
 
 
 def _block_matrices(
-    block: grid.Block, mol: gto.Mole, orbitals: list[np.ndarray], basis: gto.Mole, fit: CoulombFit
+    block: grid.Block, ground: GroundState, basis: gto.Mole, fit: CoulombFit
 ) -> tuple[np.ndarray, float, list[Matrices]]:
     """The functions that live on this block, its electrons, and its share of each fluid's matrices."""
-    fluids = [stiffness.fields(psi, block.weights) for psi in grid.orbital_values(mol, orbitals, block.points, 2)]
+    orbitals = grid.orbital_values(ground.mol, [spin.weighted for spin in ground.filled_spins], block.points, 2)
+    fluids = [stiffness.fields(psi, block.weights, len(ground.spins)) for psi in orbitals]
+    del orbitals
     electrons = sum(fluid.weights @ fluid.root_density**2 for fluid in fluids)
     weights = np.max([abs(fluid.weights) for fluid in fluids], axis=0)
     present = weights > 0
     points = block.points[present]
-    part = skeleton.on_block(basis, grid.Block(points, weights[present]), 2, NEGLIGIBLE, REDUNDANT) if present.any() else None
+    part = (
+        skeleton.on_block(basis, grid.Block(points, weights[present]), 2, NEGLIGIBLE, REDUNDANT)
+        if present.any()
+        else None
+    )
     if part is None:
         return np.zeros(0, dtype=int), electrons, []
     alive, expand, phi = part
@@ -64,7 +70,7 @@ def _block_matrices(
 def plan_memory(ground: GroundState, basis: gto.Mole, fit: CoulombFit, resources: Resources) -> int:
     """Refuse a job that cannot fit, and return the number of threads that can work side by side."""
     size, rows = basis.nao, fit.size
-    fluids = sum(len(spin.indices) > 0 for spin in ground.spins)
+    fluids = len(ground.filled_spins)
     sums = 8 * fluids * size * (7 * size + 3 * rows)
     per_point = 10 * ground.mol.nao + 45 * ground.electrons + 9 * size + rows + 20 * min(size, 400)
     each = 8 * skeleton.BLOCK * per_point + 2 * sums
@@ -81,14 +87,14 @@ def plan_memory(ground: GroundState, basis: gto.Mole, fit: CoulombFit, resources
 def matrices(
     ground: GroundState, basis: gto.Mole, fit: CoulombFit, grids: Any, workers: int, resources: Resources
 ) -> list[Matrices]:
-    orbitals = [spin.weighted for spin in ground.spins if len(spin.indices)]
     size, columns = basis.nao, np.arange(fit.size + 3)
     totals = [
-        Matrices(np.zeros((size, size)), np.zeros((6, size, size)), np.zeros((3, size, len(columns)))) for _ in orbitals
+        Matrices(np.zeros((size, size)), np.zeros((6, size, size)), np.zeros((3, size, len(columns))))
+        for _ in ground.filled_spins
     ]
     electrons = 0.0
     for alive, count, shares in resources.map(
-        lambda block: _block_matrices(block, ground.mol, orbitals, basis, fit),
+        lambda block: _block_matrices(block, ground, basis, fit),
         grid.split(grids.coords, grids.weights, skeleton.BLOCK),
         workers,
         "stiffness, grid blocks",

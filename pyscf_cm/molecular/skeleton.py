@@ -36,7 +36,9 @@ def _values_of(basis: gto.Mole, functions: np.ndarray, points: np.ndarray, deriv
     return np.take(grid.basis_values(part, points, derivatives), rows, axis=1)
 
 
-def on_block(basis: gto.Mole, block: grid.Block, derivatives: int, negligible: float, redundant: float) -> Skeleton | None:
+def on_block(
+    basis: gto.Mole, block: grid.Block, derivatives: int, negligible: float, redundant: float
+) -> Skeleton | None:
     """None if no function lives on the block.
 
     The thresholds are on squared norms there: of a function that is screened out, and of what the skeleton misses.
@@ -47,8 +49,10 @@ def on_block(basis: gto.Mole, block: grid.Block, derivatives: int, negligible: f
         return None
     values = _values_of(basis, alive, block.points, 1)
     values *= np.sqrt(weights) * np.array([1, SLOPE_LENGTH, SLOPE_LENGTH, SLOPE_LENGTH])[:, None, None]
-    chosen, expand = linalg.skeleton(sum(part @ part.T for part in values), redundant)
+    chosen, expand = linalg.skeleton(sum((part @ part.T for part in values[1:]), values[0] @ values[0].T), redundant)
     del values
+    if not chosen.size:
+        return None
     return Skeleton(alive, expand.copy(), _values_of(basis, alive[chosen], block.points, derivatives))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyscf_cm.compiled import kernel
 
-LEAST_DENSITY = 1e-12  # below this, ratios to the density are noise
+LEAST_DENSITY = 1e-12  # below this, ratios to the density are noise; each of two spins gets half
 SECOND = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])  # where PySCF keeps d_a d_m
 CHUNK = 96  # points for each product, so that its factors stay in the cache
 
@@ -31,10 +31,10 @@ class Fields(NamedTuple):
     pauli_force: np.ndarray  # g_m
 
 
-def fields(orbitals: np.ndarray, weights: np.ndarray) -> Fields:
+def fields(orbitals: np.ndarray, weights: np.ndarray, spins: int) -> Fields:
     """From (10, orbitals, points) values and derivatives, scaled by the roots of the occupations."""
     density = np.einsum("ig,ig->g", orbitals[0], orbitals[0])
-    present = density >= LEAST_DENSITY
+    present = density >= LEAST_DENSITY / spins
     root = np.sqrt(density)
     scaled = orbitals * (present / np.where(present, root, 1))
     psi, first, second = scaled[0], scaled[1:4], scaled[SECOND]
@@ -106,6 +106,6 @@ def stiffness(phi: np.ndarray, ground: Fields) -> np.ndarray:
         right = np.empty_like(left[0])
         _left(part, gradient, hessian, left)
         for block, m, k in zip(result, *np.triu_indices(3), strict=True):
-            _right(left[k], m, k, weights, gradient, stress, force, right)
+            _right(left[k], int(m), int(k), weights, gradient, stress, force, right)
             block += left[m].reshape(size, -1) @ right.reshape(size, -1).T
     return result

@@ -16,11 +16,12 @@ from pyscf_cm.pbc.supercell import Supercell
 
 FEWEST_WAVES = 10
 CUTOFF_STEP = 1.5  # between the three cutoffs of an extrapolation
+ASYMPTOTIC = 0.6  # of the automatic cutoff: below this the extrapolation's law does not yet hold
 # One fluid's dielectric tensor is off by several percent unless the k mesh's supercell is this wide, in bohr.
 LEAST_SUPERCELL = 15.0
 # The share of a Wannier function's second moment that lies where the supercell bends the coordinates.
 # Beyond these, the energy and the dielectric tensor are off by more than about 2%.
-DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.1, 0.02
+DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.045, 0.02
 
 
 class CrystalCMRPA(CMRPA):
@@ -63,8 +64,8 @@ class CrystalCMRPA(CMRPA):
         if not self._method().orbital:
             if ground.is_metal:
                 self._warn_once(
-                    "This is a metal. One fluid opens a gap in it (4.6 eV in aluminium), so its dielectric tensor comes "
-                    "out finite and its long-range dispersion is that of an insulator."
+                    "This is a metal. One fluid opens a gap in it (4.6 eV in aluminium), so its dielectric tensor "
+                    "comes out finite and its long-range dispersion is that of an insulator."
                 )
         elif len(ground.spins) > 1:
             raise NotImplementedError(
@@ -85,19 +86,23 @@ class CrystalCMRPA(CMRPA):
             )
         return ground
 
+    def _automatic_cutoff(self) -> float:
+        ground = self._ground_state()
+        if self._method().orbital:
+            return min(orbital_fluids.DEFAULT_CUTOFF, ground.orbital_cutoff)
+        per_electron = self._once("kinetic energy", ground.kinetic_energy) / ground.electrons
+        return float(max(2, round(single_fluid.CUTOFF_OVER_KINETIC * per_electron)))
+
     @property
     def ke_cutoff_used(self) -> float:
         """``ke_cutoff``, with the automatic value worked out."""
         ground, orbital = self._ground_state(), self._method().orbital
         if self.ke_cutoff is None:
-            if orbital:
-                return min(orbital_fluids.DEFAULT_CUTOFF, ground.orbital_cutoff)
-            per_electron = self._once("kinetic energy", ground.kinetic_energy) / ground.electrons
-            return float(max(2, round(single_fluid.CUTOFF_OVER_KINETIC * per_electron)))
+            return self._automatic_cutoff()
         cutoff = options.positive_number("ke_cutoff", self.ke_cutoff)
         if orbital and cutoff > ground.orbital_cutoff:
             raise ValueError(
-                f"With orbital fluids ke_cutoff can be at most the orbitals' own cutoff, {ground.orbital_cutoff:.4g} Ha."
+                f"With orbital fluids ke_cutoff can be at most the orbitals' cutoff, {ground.orbital_cutoff:.4g} Ha."
             )
         if ground.lattice.sphere_size(cutoff) < FEWEST_WAVES:
             raise ValueError(
@@ -144,8 +149,8 @@ class CrystalCMRPA(CMRPA):
     def _warn_of_wide_functions(self, fluid: orbital_fluids.OrbitalFluids, limit: float, result: str) -> None:
         if fluid.distortion > limit:
             self._warn_once(
-                f"The Wannier functions are too wide for the k mesh {self._kmesh()} (distortion {fluid.distortion:.3f}, "
-                f"above {limit}), so {result} is not converged. Give a denser kmesh."
+                f"The Wannier functions are too wide for the k mesh {self._kmesh()} (distortion "
+                f"{fluid.distortion:.3f}, above {limit}), so {result} is not converged. Give a denser kmesh."
             )
 
     def _checkpoint(self, cutoff: float) -> checkpoint.Checkpoint:
@@ -155,8 +160,18 @@ class CrystalCMRPA(CMRPA):
         checkpoint.read(path)
         logger.info(self, "finished q points are kept in %s", path)
         ground, method = self._ground_state(), self._method()
-        exact = [mean_field.system(self.cell), ground.lattice.vectors, ground.kpts, str(ground.mf.xc).lower(), cutoff]
-        exact += [method.orbital and (method.order, self._kmesh()), method.omega]
+        cell = self.cell
+        # Plain numbers, rounded, so that the fingerprint outlives a change of machine, of NumPy or of PySCF.
+        geometry = np.vstack([cell.atom_coords(), ground.lattice.vectors, ground.kpts]).round(8) + 0.0
+        exact = [
+            [cell.atom_symbol(atom) for atom in range(cell.natm)],
+            geometry.tolist(),
+            cell._basis,
+            cell._pseudo,
+            bool(cell.cart),
+            str(ground.mf.xc).lower(),
+        ]
+        exact += [cutoff, method.orbital and (method.order, self._kmesh()), method.omega]
         points = [point for spin in ground.spins for point in spin]
         signature = [np.dot(point.occupations, point.energies) / ground.electrons for point in points]
         for spin in ground.spins:  # tells apart states of equal energy, such as two ways to break a symmetry
@@ -198,7 +213,7 @@ class CrystalCMRPA(CMRPA):
         return exchange.truncated_exchange(ground, ground.kmesh, omega, self._resources())
 
     def bare_modes(self, q: Any = (0, 0, 0)) -> modes.Modes:
-        """The bare modes at ``q``, in reciprocal-cell coordinates. At q = 0 three rows for uniform fields come first."""
+        """The bare modes at ``q``, in reciprocal-cell coordinates. At q = 0 three rows for uniform fields lead."""
         q = np.asarray(q, dtype=float)
         if q.shape != (3,) or not np.isfinite(q).all():
             raise ValueError(f"q must be three finite numbers; it is {q!r}.")
@@ -215,8 +230,9 @@ class CrystalCMRPA(CMRPA):
             or Supercell(ground.lattice, ground.kmesh).shortest < LEAST_SUPERCELL
         ):
             self._warn_once(
-                "The dielectric tensor comes from too few k points to be trusted, at least along one axis. Even an atom in "
-                f"a box needs a mesh: use 2 or more points along each axis, and enough for {LEAST_SUPERCELL:g} bohr."
+                "The dielectric tensor comes from too few k points to be trusted, at least along one axis. Even an "
+                "atom in a box needs a mesh: use 2 or more points along each axis, and enough for "
+                f"{LEAST_SUPERCELL:g} bohr."
             )
         return modes.dielectric_tensor(bare, bool(local_fields))
 
@@ -239,7 +255,12 @@ class CrystalCMRPA(CMRPA):
                 "reliable law in it. Use range separation (omega=0.5), and compare order=5 with order=7."
             )
         cutoff, known = self.ke_cutoff_used, self.e_corr_lr
+        if cutoff < ASYMPTOTIC * self._automatic_cutoff():
+            self._warn_once(
+                f"ke_cutoff={cutoff:g} is too low for the law of the extrapolation, so its error estimate is too small. "
+                f"Use about {self._automatic_cutoff():g} Ha."
+            )
         high = self._energy(cutoff * CUTOFF_STEP)
         middle, low = self._energy(cutoff) if known is None else known, self._energy(cutoff / CUTOFF_STEP)
         limit, rougher = (b + (b - a) / (CUTOFF_STEP**1.5 - 1) for a, b in ((middle, high), (low, middle)))
-        return limit + self._short_range_correlation(), max(abs(limit - rougher), abs(limit - high) / 4)
+        return limit + self._short_range_correlation(), max(abs(limit - rougher), abs(limit - high) / 2)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from pyscf import lib
 from pyscf.data import elements
 from pyscf.gto import ft_ao
-from pyscf.pbc import df
+from pyscf.pbc import df, dft
+from pyscf.pbc.dft import multigrid
 from pyscf.pbc.lib.kpts import KPoints
 
 from pyscf_cm import mean_field, short_range
@@ -91,6 +93,7 @@ class GroundState:
         self.cell = cell = mf.cell
         self.lattice = Lattice(cell.lattice_vectors())
         self.orbital_cutoff = ORBITAL_CUTOFF * max(cell.bas_exp(shell).max() for shell in range(cell.nbas))
+        self._density_mesh = self.lattice.mesh(DENSITY_DIAMETER * np.sqrt(2 * self.orbital_cutoff))
         self._resources = resources
         data = mf.mo_coeff, mf.mo_occ, mf.mo_energy
         channels = list(zip(*data, strict=True)) if mf.istype("UHF") or mf.istype("KUHF") else [data]
@@ -166,7 +169,7 @@ class GroundState:
     @cached_property
     def density_on_mesh(self) -> np.ndarray:
         """(spins, 4, *mesh): n and its gradient."""
-        mesh = self.lattice.mesh(DENSITY_DIAMETER * np.sqrt(2 * self.orbital_cutoff))
+        mesh = self._density_mesh
 
         def share(bands: Bands) -> np.ndarray:
             factors = np.vstack([np.ones(len(bands.waves)), 1j * bands.waves.T])
@@ -190,14 +193,39 @@ class GroundState:
         occupations = [np.pad(point.occupations, (0, width - len(point.occupations))) for point in spin]
         return lib.tag_array(matrices, mo_coeff=np.array(orbitals, dtype=complex), mo_occ=np.array(occupations))
 
+    def without_fitting_error(self) -> GroundState:
+        """With the band energies of the exact potential of this density.
+
+        Gaussian fitting and its atom-centred grid move them by 1e-3 Ha, and the stiffness needs H - e to vanish.
+        """
+        if isinstance(self.mf.with_df, df.FFTDF) and not isinstance(self.mf.grids, dft.BeckeGrids):
+            return self
+        method = dft.KRKS if len(self.spins) == 1 else dft.KUKS
+        exact, fitted = (method(self.cell, self.kpts, xc=self.mf.xc).set(verbose=0) for _ in range(2))
+        exact.with_df.mesh = exact.grids.mesh = self._density_mesh
+        fitted.with_df, fitted.grids = self.mf.with_df, self.mf.grids
+        matrices = np.array([self._density_matrices(spin) for spin in self.spins])
+        own = matrices[0] if len(matrices) == 1 else matrices
+        errors = np.reshape(exact.get_veff(self.cell, own) - fitted.get_veff(self.cell, own), matrices.shape)
+
+        def corrected(point: KPoint, error: np.ndarray) -> KPoint:
+            shifts = (point.orbitals.conj() * (error @ point.orbitals)).sum(axis=0).real
+            return replace(point, energies=point.energies + shifts)
+
+        twin = copy.copy(self)
+        twin.spins = [list(map(corrected, *pair)) for pair in zip(self.spins, errors, strict=True)]
+        return twin
+
     def _trace(self, operators: Any, matrices: np.ndarray) -> float:
         return float(np.vdot(matrices, np.reshape(operators, matrices.shape)).real) / len(self.kpts)
 
     def energy_without_xc(self) -> float:
         total = np.sum([self._density_matrices(spin) for spin in self.spins], axis=0)
-        with_df = self.mf.with_df
-        hartree = with_df.get_jk(total, kpts=self.kpts, with_k=False)[0]
-        parts = self.cell.pbc_intor("int1e_kin", hermi=1, kpts=self.kpts), with_df.get_pp(self.kpts), hartree / 2
+        integrals = self.mf.with_df
+        if type(self.mf._numint) is multigrid.MultiGridNumInt:  # much faster than the FFT object that it stands in for
+            integrals = self.mf._numint
+        hartree = integrals.get_jk(total, kpts=self.kpts, with_k=False)[0]
+        parts = self.cell.pbc_intor("int1e_kin", hermi=1, kpts=self.kpts), integrals.get_pp(self.kpts), hartree / 2
         return sum(self._trace(part, total) for part in parts) + float(self.cell.energy_nuc())
 
     def exchange(self, omega: float | None, exxdiv: str = "ewald") -> float:

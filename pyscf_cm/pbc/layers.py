@@ -64,7 +64,8 @@ def interaction(
         isolated = np.sqrt(1 - np.exp(-planar * height / 2) * np.cos(across * height / 2))
         flat = ~miller[:, :2].any(axis=1)
         densities = bare.coupling[flat] / plane_waves.coulomb_rows(waves[flat], omega)[:, None]
-        fields = np.exp(np.outer([length, -length], z)) * window / len(z)
+        # The constant is a plane wave as it stands. Through the window, the cutoff would make it couple at q = 0.
+        fields = (1 + np.expm1(np.outer([length, -length], z)) * window) / len(z)
         probes = fields @ np.exp(1j * np.outer(z + centre * height, across[flat])) @ densities
         sigmas, weights = modes.frequency_grid(np.sqrt(bare.omega2.min()), np.sqrt(bare.omega2.max()))
         response = modes.response(modes.Modes(bare.omega2, bare.coupling * isolated[:, None]), probes, sigmas)

@@ -158,13 +158,13 @@ class OrbitalFluids:
                 second = density * (x**2).sum(axis=0)
                 tails.append([second @ (1 - np.trace(jacobian) / 3), second.sum()])
                 bloch[:, i] = supercell.to_bloch(trial).swapaxes(0, 1)
-            bloch = bloch.reshape(len(fock), -1, probes.shape[2])
-            for own, target, lock in zip(bloch, packed, locks, strict=True):
+            flat = bloch.reshape(len(fock), -1, probes.shape[2])
+            for own, target, lock in zip(flat, packed, locks, strict=True):
                 # Re O is symmetric and Im O antisymmetric, so one real product holds both.
                 share = own.view(float) @ (own * ((1 - 1j) * self.element)).view(float).T
                 with lock:
                     target += share
-            return Integrals(np.array(moments), probes.conj() @ bloch.swapaxes(1, 2) * self.element, np.array(tails))
+            return Integrals(np.array(moments), probes.conj() @ flat.swapaxes(1, 2) * self.element, np.array(tails))
 
         shares = self._over_slices(on_slice, self._held, "overlaps, slices of the cell")
         total = next(shares)
@@ -219,7 +219,7 @@ class OrbitalFluids:
         return matrix[np.ix_(self._kept, self._kept)]
 
     def _densities(self, qs: np.ndarray) -> np.ndarray:
-        """(rows, orbital, p, points): w_i T_ip summed over the cells. Two rows for each q, then dipoles if q = 0 is one."""
+        """(rows, orbital, p, points): w_i T_ip summed over the cells. Two rows a q, then dipoles if one q is 0."""
         supercell, sums, waves = self.supercell, self.functions.sums, qs @ self.lattice.reciprocal
         dipoles = not qs.any(axis=1).all()
         out = np.empty((2 * len(qs) + 3 * dipoles, self.count, self.size, len(self.points)))

@@ -20,7 +20,7 @@ class Fluid(Protocol):
     def solvers(self, qs: np.ndarray) -> Iterator[Solver]:
         """For each q, a picklable function that gives its modes.
 
-        The coupling's rows are the plane waves of ``Lattice.sphere``. At q = 0 three rows for uniform fields come first.
+        The coupling's rows are the plane waves of ``Lattice.sphere``. At q = 0 three rows for uniform fields lead.
         """
 
     @property

@@ -28,9 +28,10 @@ def true_rotations(ground: GroundState) -> list[np.ndarray]:
     """The crystal's rotations, acting as q @ R, that also keep the k points and each spin's density."""
     cell, lattice = ground.cell, ground.lattice
     kinds = np.unique([cell.atom_symbol(atom) for atom in range(cell.natm)], return_inverse=True)[1]
+    crystal = lattice.vectors.tolist(), cell.get_scaled_atom_coords().tolist(), kinds.tolist()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
-        group = spglib.get_symmetry((lattice.vectors, cell.get_scaled_atom_coords(), kinds), symprec=POSITION_ERROR)
+        group = spglib.get_symmetry(crystal, symprec=POSITION_ERROR)
     if group is None:
         return [np.eye(3, dtype=int)]
     spectra = scipy.fft.fftn(ground.density_on_mesh[:, 0], axes=plane_waves.AXES, norm="forward")

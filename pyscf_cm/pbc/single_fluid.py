@@ -152,6 +152,7 @@ def tabulate(summed: np.ndarray, sites: list[Site], lattice: Lattice, mesh: Mesh
 
 def build(ground: GroundState, cutoff: float, omega: float | None, resources: Resources) -> SingleFluid:
     workers = plan_memory(ground, cutoff, resources)
+    ground = ground.without_fitting_error()
     lattice, mesh = ground.lattice, _field_mesh(ground, cutoff)
     resources.log.info("orbital cutoff = %.4g Ha, field mesh = %s", ground.orbital_cutoff, mesh)
     tops = np.sqrt(2 * cutoff), np.sqrt(2 * ground.orbital_cutoff)
@@ -168,8 +169,8 @@ def build(ground: GroundState, cutoff: float, omega: float | None, resources: Re
     if not abs(mismatch) <= POTENTIAL_ZERO:
         raise RuntimeError(
             f"The potential's zero disagrees with the orbital energies: <H> - e is {mismatch:.2e} Ha per electron, "
-            f"and at most {POTENTIAL_ZERO:g} is safe. Converge the mean field tightly on a finer cell.mesh; with Gaussian "
-            "fitting use a larger auxbasis and grid, or plain FFT. Do not shift mo_energy or add external potentials."
+            f"and at most {POTENTIAL_ZERO:g} is safe. Converge the mean field tightly on a finer cell.mesh, and do not "
+            "shift mo_energy or add external potentials."
         )
     filled = [(own, atoms) for own, atoms in zip(sums, sites, strict=True) if own[0].any()]
     return SingleFluid(lattice, cutoff, omega, [tabulate(*entry, lattice, mesh, cutoff) for entry in filled])

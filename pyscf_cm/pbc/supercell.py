@@ -98,7 +98,7 @@ class Supercell:
         # A real function needs only the k of a real FFT; the others are their conjugates.
         self.half_shape = (shape[0], shape[1], shape[2] // 2 + 1)
         indices = np.indices(self.half_shape).reshape(3, -1)
-        self.half = np.ravel_multi_index(tuple(indices), shape)
+        self.half: np.ndarray = np.asarray(np.ravel_multi_index(tuple(indices), shape))
         self.half_weights = np.where(2 * indices[2] % shape[2] == 0, 1, 2) / self.size
 
     def stencil(self) -> tuple[np.ndarray, np.ndarray]:
