@@ -100,11 +100,13 @@ def fcc(symbols: str, a: float, mesh: int, basis: Any = "gth-dzvp", pseudo: str 
     )  # fmt: skip
 
 
-def crystal(name: str, cell: pbc_gto.Cell, kmesh: tuple[int, ...], xc: str = "lda,vwn", smearing: float = 0) -> Any:
-    """A k-point mean field on multigrid, which makes dense k meshes affordable."""
-    mf = pbc_dft.KRKS(cell, cell.make_kpts(kmesh), xc=xc).multigrid_numint().set(conv_tol=1e-10)
-    return converged(name, mf.smearing(smearing, "fermi") if smearing else mf)
+def crystal(name: str, cell: pbc_gto.Cell, kmesh: tuple[int, ...], smearing: float = 0) -> Any:
+    """An LDA mean field. Multigrid and the k points' symmetry make dense meshes affordable."""
+    cell = cell.copy().build(space_group_symmetry=True, symmorphic=True)
+    kpts = cell.make_kpts(kmesh, space_group_symmetry=True, time_reversal_symmetry=True)
+    mf = pbc_dft.KRKS(cell, kpts, xc="lda,vwn").multigrid_numint().set(conv_tol=1e-10)
+    return converged(f"{name}_{kmesh[0]}", mf.smearing(smearing, "fermi") if smearing else mf)
 
 
 def silicon(k: int) -> Any:
-    return crystal(f"silicon_{k}", fcc("Si Si", 5.431, 32), (k, k, k))
+    return crystal("Si", fcc("Si Si", 5.431, 32), (k, k, k))

@@ -137,7 +137,8 @@ def _diffuse_part(shells: Shells, omega: float | None) -> Shells:
     for angular in sorted({shell[0] for shell in shells}):
         own = sorted((s for s in shells if s[0] == angular), key=lambda s: min(_exponents([s], angular)))
         diffuse = sum(min(_exponents([shell], angular)) < POINT_LIKE * omega**2 for shell in own)
-        kept += own[: diffuse + 1]
+        # Where diffuse shells are scarce, as in helium, the tight ones together must stand in for them.
+        kept += own[: diffuse + 1] if diffuse > 1 else own
     return kept
 
 

@@ -27,10 +27,10 @@ from pyscf_cm.molecular.coulomb import CoulombFit
 
 # On a block, a product of two functions is skipped if the product of their norms there is below this
 # (in hartree, for the pairs that F couples).
-NEGLIGIBLE = 1e-8
-NEGLIGIBLE_ENERGY = 1e-7
+NEGLIGIBLE = 1e-7
+NEGLIGIBLE_ENERGY = 1e-6
 # The long-range potentials are smooth, so a few points of a block stand for all, to this relative squared error.
-POTENTIAL_ERROR = 1e-14
+POTENTIAL_ERROR = 1e-13
 CURE = (
     "The mean field is probably an excited state, an unbound anion or a system without a gap, or the grid is too "
     "coarse for this order. Check the occupations, raise grids.level or lower the order."
@@ -248,27 +248,21 @@ class Job:
         square = matrix.reshape(active * size, -1)
         return square if kept.all() else square[np.ix_(kept.ravel(), kept.ravel())], bases, kept, x
 
-    def _probes(self, local: Localised, points: np.ndarray) -> np.ndarray:
-        """The fit's potentials, and r."""
-        probes = self.fit.probes(points)
-        probes[-3:] = (points - local.centres.mean(axis=0)).T
-        return probes
-
-    def _block_probes(self, local: Localised, x: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The densities w_i Q f_p w_i against the probes, and their charges."""
+    def _block_probes(self, local: Localised, x: np.ndarray, patch: Patch) -> tuple[np.ndarray, np.ndarray]:
+        """The densities w_i Q f_p w_i against the fit's potentials and against r."""
         alive = np.flatnonzero(patch.reach * patch.norms[: len(patch.reach)] > NEGLIGIBLE)
         densities = self._trial(local, patch, alive)[1]
         for i, own in zip(alive, densities, strict=True):
             own -= x[i].T @ patch.orbitals
             own *= patch.orbitals[i] * patch.block.weights
         densities = densities.reshape(-1, densities.shape[2])
-        probes = self._probes(local, patch.block.points)
-        charges = densities.sum(axis=1).reshape(len(alive), self.size)
+        probes = self.fit.probes(patch.block.points)
+        probes[-3:] = (patch.block.points - local.centres.mean(axis=0)).T
         if self.fit.omega is not None and min(len(densities), len(probes)) > 2 * probes.shape[1]:
             gram = probes.T @ probes
             chosen, expand = linalg.skeleton(gram, POTENTIAL_ERROR * gram.diagonal().max())
             densities, probes = densities @ expand.T, probes[:, chosen]
-        return alive, (densities @ probes.T).reshape(len(alive), self.size, len(probes)), charges
+        return alive, (densities @ probes.T).reshape(len(alive), self.size, len(probes))
 
     def _fluid(
         self, local: Localised, occupation: float, blocks: list[grid.Block], workers: int
@@ -276,16 +270,11 @@ class Job:
         patches = self._patches(local, blocks, workers)
         matrix, bases, kept, x = self._energy_matrix(local, patches, workers)
         probed = np.zeros((len(bases), self.size, self.fit.size + 3))
-        leaked = np.zeros((len(bases), self.size))
-        for alive, shares, charges in self.resources.map(
+        for alive, shares in self.resources.map(
             lambda patch: self._block_probes(local, x, patch), patches, workers, "Coulomb fit, grid blocks"
         ):
             for i, share in zip(alive, shares, strict=True):
                 probed[i] += share
-            leaked[alive] += charges
-        # Screening leaves the densities a trace of charge, which would reach further than dispersion does.
-        for own, charges, at_centre in zip(probed, leaked, self._probes(local, local.centres).T, strict=True):
-            own -= np.outer(charges, at_centre)
         patches.clear()
         probed = (bases.swapaxes(1, 2) @ probed)[kept]
         self.resources.log.info("diagonalising %d modes", len(matrix))

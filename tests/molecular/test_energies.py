@@ -57,15 +57,19 @@ def test_far_fragments_add(fluid):
     assert pair.CMRPA(**fluid).polarizability() == approx(sum(part.polarizability() for part in parts), abs=1e-3)
 
 
-@pytest.mark.parametrize("fluid", [ONE_FLUID, {"fluids": "orbital", "omega": 0.5}], ids=["single", "orbital"])
-def test_helium_dimer_tends_to_c6(fluid):
-    """Ghosts make the counterpoise correction, and the mean field has no fit."""
-    distance = 12 / lib.param.BOHR
+@pytest.mark.parametrize(
+    ("fluids", "distance", "ratio", "tolerance"),
+    [("single", 8, 1.046, 0.02), ("orbital", 8, 1.046, 0.003), ("orbital", 12, 1.019, 0.003), ("orbital", 20, 1.008, 0.004)],
+)
+def test_helium_dimer_tends_to_c6(fluids, distance, ratio, tolerance):
+    """Ghosts make the counterpoise correction, and the mean field has no fit. The excess over 1 is C8's."""
     dimer, atom = (
-        dft.RKS(molecule(f"He 0 0 0; {other} 0 0 12", "aug-cc-pvtz"), xc=LDA).run(conv_tol=1e-12).CMRPA(**fluid).run()
+        RSH(molecule(f"He 0 0 0; {other} 0 0 {distance}", "aug-cc-pvtz")).undo_df().run(conv_tol=1e-12)
+        .CMRPA(fluids=fluids, omega=0.5).run()
         for other in ("He", "ghost-He")
-    )
-    assert (dimer.e_corr_lr - 2 * atom.e_corr_lr) * distance**6 / -atom.c6() == approx(1.019, abs=0.02)
+    )  # fmt: skip
+    law = -atom.c6() / (distance / lib.param.BOHR) ** 6
+    assert (dimer.e_corr_lr - 2 * atom.e_corr_lr) / law == approx(ratio, abs=tolerance)
 
 
 @both_fluids

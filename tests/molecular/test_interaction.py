@@ -54,7 +54,7 @@ def test_shared_work_equals_three_separate_calculations(atom, charge, spin, othe
     other_spin *= 3
 
     def parts(first, second, **options):
-        mf = RSH(molecule(f"{first} 0 0 0; {second} 0 0 3.4", "6-31+g", **options)).run(conv_tol=1e-11)
+        mf = RSH(molecule(f"{first} 0 0 0; {second} 0 0 3.4", "6-31+g", **options)).run(conv_tol=1e-10)
         return mf.e_tot, mf.CMRPA(fluids="orbital", omega=0.5, order=3, grids=2).set_frozen().run().e_corr_lr
 
     dimer = parts(atom, other, charge=charge, spin=spin + other_spin)
@@ -80,6 +80,13 @@ def test_a_binding_curve_is_smooth():
     ]
     assert np.polynomial.Polynomial.fit(distances, curve, 3)(distances) == approx(curve, abs=0.002)
     assert np.ptp(curve) > 0.004
+
+
+@pytest.mark.parametrize(("atom", "spin"), [("Li", 1), ("Be", 0), ("Mg", 0)])
+def test_shells_with_one_centre_do_not_mix(atom, spin):
+    """If they did, the atom's own correlation would differ in the dimer, and swamp the dispersion."""
+    result = interaction_energy(molecule(atom, "6-31+g", spin=spin), molecule("He 0 0 5", "6-31+g"), order=3)
+    assert result.correlation == approx(result.partition().dispersion, rel=0.15)
 
 
 def test_far_fragments_add():

@@ -1,0 +1,62 @@
+"""Every example, and every Python block of the README and the docs, runs."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+EXAMPLES = {  # with what each must print or draw
+    "01-water.py": "C6 =",
+    "02-binding_curve.py": "binding_curve.png",
+    "03-dispersion_map.py": "dispersion_map.png",
+    "04-jellium_table.py": "jellium_binding.png",
+    "05-silicon.py": "silicon.png",
+    "07-solid_argon.py": "solid_argon.png",
+    "08-boron_nitride.py": "Binding in meV",
+    "09-geometry_optimisation.py": "H  ",
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def test_no_example_is_left_out():
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, "06-mpi.py"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert Path(EXAMPLES[name]).exists() or EXAMPLES[name] in capsys.readouterr().out
+
+
+def test_two_mpi_ranks_give_the_reference_value():
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py.futures", ROOT / "examples" / "06-mpi.py"]
+    run = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
+    assert float(re.search(r"E_c = (\S+) Ha per cell, from 1 worker", run.stdout)[1]) == pytest.approx(-0.244298, abs=1e-5)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_blocks_of_a_page_give_the_values_in_their_comments(page):
+    """The blocks run in order. A line such as ``print(x)  # 1.25`` must hold to its last digit."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    checked = []
+
+    def check(value, text):
+        checked.append(text)
+        assert value == pytest.approx(float(text), abs=10.0 ** -len(text.partition(".")[2]))
+
+    exec(re.sub(r"print\((.*)\)  # (-?[\d.]+\d).*", r"check(\1, '\2')", code), {"check": check})
+    assert checked
