@@ -28,7 +28,14 @@ ONE_FLUID = [  # k, ke_cutoff, E_c, epsilon with and without local fields, dRPA'
 ORBITAL_FLUIDS = {  # epsilon with 1/r, and -E_c^lr in mHa, by k mesh and for dRPA
     "Ar": {2: (1.59, 28.2), 3: (1.62, 28.4), 4: (1.62, 28.4), "dRPA": (1.66, 29.7)},
     "diamond": {2: (2.99, 47.5), 3: (3.83, 55.1), 4: (4.41, 58.0), 6: (4.90, 58.8), "dRPA": (5.52, 63.0)},
-    "Si": {2: (3.89, 87.2), 3: (5.86, 100.0), 4: (7.58, 104.4), 6: (9.89, 105.7), 8: (10.91, 105.1), "dRPA": (12.5, 115)},
+    "Si": {
+        2: (3.89, 87.2),
+        3: (5.86, 100.0),
+        4: (7.58, 104.4),
+        6: (9.89, 105.7),
+        8: (10.91, 105.1),
+        "dRPA": (12.5, 115),
+    },
     "h-BN": {6: (2.37, 41.8), "dRPA": (2.58, 44.6)},
 }
 ARGON_CONSTANTS = (5.0, 5.26, 5.6, 6.0)
@@ -74,7 +81,9 @@ def exchange(name: str, k: int) -> float:
 
 
 def kept(function: Any, *arguments: Any) -> Any:
-    return mean_fields.stored("_".join(map(str, (function.__name__, *arguments))), functools.partial(function, *arguments))
+    return mean_fields.stored(
+        "_".join(map(str, (function.__name__, *arguments))), functools.partial(function, *arguments)
+    )
 
 
 def tables() -> None:

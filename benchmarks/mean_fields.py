@@ -63,7 +63,7 @@ def benzene(dimer: bool) -> Any:
     """PBE/aug-cc-pVTZ for S22's parallel-displaced benzene dimer, or its first molecule."""
     first, second = s22_fragments("Benzene_dimer_parallel_displaced", "aug-cc-pvtz")
     mf = dft.RKS(first + second if dimer else first, xc="pbe").density_fit("aug-cc-pvtz-jkfit")
-    mf.grids.level = 2  # saves minutes of SCF
+    mf.grids.level, mf.conv_tol = 2, 1e-6  # saves minutes of SCF
     converged("benzene_dimer" if dimer else "benzene", mf)
     mf.grids.level = 3  # the short-range functional is timed on PySCF's default grid
     return mf

@@ -64,13 +64,24 @@ def main() -> None:
     dense = MESHES[2:]
     slopes = (exponent([k**3 for k in dense], [ours[k][i].seconds for k in dense]) for i in range(len(FLUIDS)))
     row("exponent in N_k, from 4³", *(f"{slope:.2f}" for slope in slopes))
-    header("k mesh", "KRPA", "integrals, s", "KRPA, s (MB)", *(f"over {name} (with integrals)" for name in FLUIDS), "E_c")
+    header(
+        "k mesh", "KRPA", "integrals, s", "KRPA, s (MB)", *(f"over {name} (with integrals)" for name in FLUIDS), "E_c"
+    )
     for k in WITH_PEER:
         before = kept(integrals, k, blas="Haswell").seconds
         for name, (frequencies, blas) in PEERS.items():
             peer = kept(krpa, k, frequencies, blas=blas)
-            ratios = (f"{peer.seconds / own.seconds:.1f} ({(before + peer.seconds) / own.seconds:.0f})" for own in ours[k])
-            row(f"{k}³", name, f"{before:.0f}", f"{peer.seconds:.1f} ({peer.megabytes:.0f})", *ratios, f"{peer.value:.5f}")
+            ratios = (
+                f"{peer.seconds / own.seconds:.1f} ({(before + peer.seconds) / own.seconds:.0f})" for own in ours[k]
+            )
+            row(
+                f"{k}³",
+                name,
+                f"{before:.0f}",
+                f"{peer.seconds:.1f} ({peer.megabytes:.0f})",
+                *ratios,
+                f"{peer.value:.5f}",
+            )
 
 
 if __name__ == "__main__":

@@ -17,9 +17,7 @@ GAPS = None
 if "--quick" in sys.argv:
     PAPER, GAPS = {(2.07, 5): PAPER[2.07, 5]}, [1, 1.5, 2]
 
-curves = {
-    (slab, method): jellium.binding_curve(*slab, method, GAPS, verbose=4) for slab in PAPER for method in NAMES
-}
+curves = {(slab, method): jellium.binding_curve(*slab, method, GAPS, verbose=4) for slab in PAPER for method in NAMES}
 print("\nr_s   width  method  D0 (bohr)     binding (mHa)  C_zz (mHa/bohr^2); the paper's are in brackets")
 for ((rs, width), method), curve in curves.items():
     ours = curve.equilibrium_gap, 1e3 * curve.binding_energy, 1e3 * curve.stiffness

@@ -45,7 +45,9 @@ def test_two_mpi_ranks_give_the_reference_value():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py.futures", ROOT / "examples" / "06-mpi.py"]
     run = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
-    assert float(re.search(r"E_c = (\S+) Ha per cell, from 1 worker", run.stdout)[1]) == pytest.approx(-0.244298, abs=1e-5)
+    assert float(re.search(r"E_c = (\S+) Ha per cell, from 1 worker", run.stdout)[1]) == pytest.approx(
+        -0.244298, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

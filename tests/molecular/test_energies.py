@@ -59,7 +59,12 @@ def test_far_fragments_add(fluid):
 
 @pytest.mark.parametrize(
     ("fluids", "distance", "ratio", "tolerance"),
-    [("single", 8, 1.046, 0.02), ("orbital", 8, 1.046, 0.003), ("orbital", 12, 1.019, 0.003), ("orbital", 20, 1.008, 0.004)],
+    [
+        ("single", 8, 1.046, 0.02),
+        ("orbital", 8, 1.046, 0.003),
+        ("orbital", 12, 1.019, 0.003),
+        ("orbital", 20, 1.008, 0.004),
+    ],
 )
 def test_helium_dimer_tends_to_c6(fluids, distance, ratio, tolerance):
     """Ghosts make the counterpoise correction, and the mean field has no fit. The excess over 1 is C8's."""
