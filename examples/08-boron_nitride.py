@@ -38,7 +38,5 @@ def energies(layers, real, kz):
 
 
 correlation, rest, pbe = 1000 * HARTREE2EV * (energies(3, real=1, kz=1) - energies(2, real=2, kz=2))
-print(
-    f"Binding in meV per atom: orbital fluids {correlation + rest:.1f}, of which long-range correlation {correlation:.1f}"
-)
+print(f"Binding in meV per atom: {correlation + rest:.1f}, of which long-range correlation is {correlation:.1f}")
 print(f"PBE gives {pbe:.1f} here, and the published RPA value is about 39")

@@ -257,8 +257,8 @@ class CrystalCMRPA(CMRPA):
         cutoff, known = self.ke_cutoff_used, self.e_corr_lr
         if cutoff < ASYMPTOTIC * self._automatic_cutoff():
             self._warn_once(
-                f"ke_cutoff={cutoff:g} is too low for the law of the extrapolation, so its error estimate is too small. "
-                f"Use about {self._automatic_cutoff():g} Ha."
+                f"ke_cutoff={cutoff:g} is too low for the law of the extrapolation, so its error estimate is too "
+                f"small. Use about {self._automatic_cutoff():g} Ha."
             )
         high = self._energy(cutoff * CUTOFF_STEP)
         middle, low = self._energy(cutoff) if known is None else known, self._energy(cutoff / CUTOFF_STEP)
