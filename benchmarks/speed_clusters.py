@@ -1,6 +1,6 @@
 """How the cost grows over water clusters, beside RPA and the mean field. Run it on an idle machine.
 
-All three get AVX2 kernels in PySCF's BLAS, and RPA 16 frequencies. Finished rows are kept, so a run resumes.
+RPA gets 16 frequencies. Finished rows are kept, so a run resumes.
 """
 
 from __future__ import annotations
@@ -24,13 +24,13 @@ def main() -> None:
     times: dict[str, list[float]] = {name: [] for name in ("mean field", *METHODS)}
     header("waters", "mean field, s", *(f"{name}, s (MB)" for name in METHODS))
     for count in SIZES:
-        times["mean field"].append(cost(mean_field, count, blas="Haswell").value)
+        times["mean field"].append(cost(mean_field, count).value)
         cells = []
         for name, (method, largest) in METHODS.items():
             if count > largest:
                 cells.append("")
                 continue
-            measure = functools.partial(cost, prepare, mean_fields.waters, count, method, blas="Haswell")
+            measure = functools.partial(cost, prepare, mean_fields.waters, count, method)
             result = mean_fields.stored(f"cost_water_{count}_{method}", measure)
             times[name].append(result.seconds)
             cells.append(f"{result.seconds:.1f} ({result.megabytes:.0f})")

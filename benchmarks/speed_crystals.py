@@ -19,7 +19,7 @@ from pyscf_cm import CMRPA
 
 MESHES, WITH_PEER = (2, 3, 4, 6, 8), (2, 3, 4)
 FLUIDS = {"one fluid": {}, "orbital fluids": {"fluids": "orbital", "omega": 0.5}}
-PEERS = {"40 frequencies": (40, None), "16 frequencies, AVX2": (16, "Haswell")}
+FREQUENCIES = (40, 16)
 
 
 def fluid(k: int, name: str) -> Callable[[], float]:
@@ -49,9 +49,9 @@ def krpa(k: int, frequencies: int) -> Callable[[], float]:
     return lambda: KRPA(mf).kernel(nw=frequencies, with_e_hf=0.0)[2]
 
 
-def kept(prepare: Callable[..., Any], *arguments: Any, blas: str | None = None) -> Cost:
+def kept(prepare: Callable[..., Any], *arguments: Any) -> Cost:
     name = "_".join(map(str, ("cost_Si", prepare.__name__, *arguments)))
-    return mean_fields.stored(name, functools.partial(cost, prepare, *arguments, blas=blas))
+    return mean_fields.stored(name, functools.partial(cost, prepare, *arguments))
 
 
 def main() -> None:
@@ -65,18 +65,23 @@ def main() -> None:
     slopes = (exponent([k**3 for k in dense], [ours[k][i].seconds for k in dense]) for i in range(len(FLUIDS)))
     row("exponent in N_k, from 4³", *(f"{slope:.2f}" for slope in slopes))
     header(
-        "k mesh", "KRPA", "integrals, s", "KRPA, s (MB)", *(f"over {name} (with integrals)" for name in FLUIDS), "E_c"
+        "k mesh",
+        "frequencies",
+        "integrals, s",
+        "KRPA, s (MB)",
+        *(f"over {name} (with integrals)" for name in FLUIDS),
+        "E_c",
     )
     for k in WITH_PEER:
-        before = kept(integrals, k, blas="Haswell").seconds
-        for name, (frequencies, blas) in PEERS.items():
-            peer = kept(krpa, k, frequencies, blas=blas)
+        before = kept(integrals, k).seconds
+        for frequencies in FREQUENCIES:
+            peer = kept(krpa, k, frequencies)
             ratios = (
                 f"{peer.seconds / own.seconds:.1f} ({(before + peer.seconds) / own.seconds:.0f})" for own in ours[k]
             )
             row(
                 f"{k}³",
-                name,
+                frequencies,
                 f"{before:.0f}",
                 f"{peer.seconds:.1f} ({peer.megabytes:.0f})",
                 *ratios,

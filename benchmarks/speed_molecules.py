@@ -1,7 +1,7 @@
 """The correlation step alone beside PySCF's RPA, for benzene and its dimer. Run it on an idle machine.
 
 RPA gets its best: a frozen core, the RI fitting basis, and no exact exchange; it is shown with its default 40
-frequencies and with 16, and with PySCF's BLAS as installed and told to use AVX2.
+frequencies and with 16.
 """
 
 from __future__ import annotations
@@ -43,12 +43,11 @@ def main() -> None:
         header("dimer" if dimer else "benzene", "seconds", "peak MB", "over one fluid", "over orbital fluids", "E_c")
         for name, own in zip(("one fluid", "orbital fluids"), ours, strict=True):
             row(name, f"{own.seconds:.1f}", f"{own.megabytes:.0f}", "", "", f"{own.value:.5f}")
-        for blas in (None, "Haswell"):
-            for frequencies in (40, 16):
-                peer = cost(prepare, mean_fields.benzene, dimer, frequencies, blas=blas)
-                ratios = (f"{peer.seconds / own.seconds:.1f}" for own in ours)
-                name = f"RPA, {frequencies} frequencies{', AVX2' if blas else ''}"
-                row(name, f"{peer.seconds:.1f}", f"{peer.megabytes:.0f}", *ratios, f"{peer.value:.5f}")
+        for frequencies in (40, 16):
+            peer = cost(prepare, mean_fields.benzene, dimer, frequencies)
+            ratios = (f"{peer.seconds / own.seconds:.1f}" for own in ours)
+            name = f"RPA, {frequencies} frequencies"
+            row(name, f"{peer.seconds:.1f}", f"{peer.megabytes:.0f}", *ratios, f"{peer.value:.5f}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -36,15 +35,8 @@ def _measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Cost
     return Cost(seconds, max(samples) - samples[0], value)
 
 
-def cost(prepare: Callable[..., Callable[[], Any]], *arguments: Any, blas: str | None = None) -> Cost:
-    """``prepare(*arguments)`` loads the mean field and warms up, and returns the step to be timed.
-
-    ``blas`` names OpenBLAS's kernels. The old copy inside PySCF's wheel does not know recent processors and
-    falls back on slow ones; 'Haswell' makes it use AVX2.
-    """
-    os.environ.pop("OPENBLAS_CORETYPE", None)
-    if blas:
-        os.environ["OPENBLAS_CORETYPE"] = blas
+def cost(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Cost:
+    """``prepare(*arguments)`` loads the mean field and warms up, and returns the step to be timed."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, prepare, *arguments).result()
 

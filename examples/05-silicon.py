@@ -17,6 +17,7 @@ a = 5.431
 cell = gto.M(a=a * (1 - np.eye(3)) / 2, atom=[("Si", [0] * 3), ("Si", [a / 4] * 3)], basis=BASIS, pseudo="gth-pade")
 mf = dft.KRKS(cell, cell.make_kpts([K] * 3), xc="lda,vwn").density_fit()  # KRPA needs Gaussian fitting
 mf.with_df.build(j_only=False)
+mf.grids = dft.UniformGrids(cell).set(mesh=[25] * 3)
 mf.run()
 
 cm = mf.CMRPA(qmesh=(K, K, K))

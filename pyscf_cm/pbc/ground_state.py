@@ -205,6 +205,8 @@ class GroundState:
         exact.with_df.mesh = exact.grids.mesh = self._density_mesh
         fitted.with_df, fitted.grids = self.mf.with_df, self.mf.grids
         matrices = np.array([self._density_matrices(spin) for spin in self.spins])
+        if not self.kpts.any():  # at Gamma alone PySCF's potential is real, and takes no complex density matrix
+            matrices = matrices.real.copy()
         own = matrices[0] if len(matrices) == 1 else matrices
         errors = np.reshape(exact.get_veff(self.cell, own) - fitted.get_veff(self.cell, own), matrices.shape)
 

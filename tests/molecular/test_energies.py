@@ -68,11 +68,10 @@ def test_far_fragments_add(fluid):
 )
 def test_helium_dimer_tends_to_c6(fluids, distance, ratio, tolerance):
     """Ghosts make the counterpoise correction, and the mean field has no fit. The excess over 1 is C8's."""
+    pairs = (molecule(f"He 0 0 0; {other} 0 0 {distance}", "aug-cc-pvtz") for other in ("He", "ghost-He"))
     dimer, atom = (
-        RSH(molecule(f"He 0 0 0; {other} 0 0 {distance}", "aug-cc-pvtz")).undo_df().run(conv_tol=1e-12)
-        .CMRPA(fluids=fluids, omega=0.5).run()
-        for other in ("He", "ghost-He")
-    )  # fmt: skip
+        dft.RKS(mol, xc=RSH(mol).xc).run(conv_tol=1e-12).CMRPA(fluids=fluids, omega=0.5).run() for mol in pairs
+    )
     law = -atom.c6() / (distance / lib.param.BOHR) ** 6
     assert (dimer.e_corr_lr - 2 * atom.e_corr_lr) / law == approx(ratio, abs=tolerance)
 
@@ -84,7 +83,7 @@ def test_mixed_c6_is_symmetric_and_below_the_geometric_mean(fluid):
     assert 0.3 < first.c6(second) / np.sqrt(first.c6() * second.c6()) < 1
 
 
-@pytest.mark.parametrize(("name", "peer"), [("H2O", RPA), ("OH", URPA)])
+@pytest.mark.parametrize(("name", "peer"), [("H2O", RPA), ("N", URPA)])
 def test_e_hf_is_that_of_pyscfs_rpa(name, peer):
     mf = dft.KS(molecule(name), xc=LDA).density_fit("cc-pvdz-jkfit").run(conv_tol=1e-8)
     cm = mf.CMRPA(**ORBITAL_FLUIDS).run()

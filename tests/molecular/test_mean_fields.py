@@ -130,6 +130,7 @@ def test_ions_respond_alike_wherever_they_are(atom, charge, fluid):
         for z in (0, 100)
     )
     assert there.polarizability() == approx(here.polarizability(), abs=1e-5)
+    here.set(order=5)  # the sum rule needs the default order
     assert here.bare_modes().oscillator_strengths.sum() == approx(10, rel=0.03)
 
 

@@ -10,7 +10,7 @@ from pyscf import df, dft, gto, lo, scf
 from pytest import approx
 
 from pyscf_cm import modes, trial_functions
-from pyscf_cm.molecular import localisation
+from pyscf_cm.molecular import localisation, orbital_fluids
 
 TABLE = [  # options, then E_c, alpha_0, alpha and C6 with 1/r, and E_c^lr at omega = 0.5
     ("H2", {}, -0.06964, 6.969, 4.800, 9.78, -0.004292),
@@ -73,14 +73,18 @@ def plain_modes(mf, local, frozen, order, auxmol, grids):
     return modes.Modes(omega**2, coupling, (densities @ grids.coords).T)
 
 
-def test_the_tuned_path_equals_the_plain_one():
+def test_the_tuned_path_equals_the_plain_one(monkeypatch):
     """Two molecules, far enough apart for the screening to act."""
     mf = scf.RHF(molecule("F 0 0 0; H 0 0 0.92; F 0 4.5 1; H 0.3 4.5 1.87")).run()
     grids = dft.Grids(mf.mol).set(level=1).build()
     cm = mf.CMRPA(fluids="orbital", order=3, frozen=2, auxbasis="cc-pvdz-ri", grids=grids)
     plain = plain_modes(mf, cm.localised_orbitals()[0], 2, 3, df.make_auxmol(mf.mol, "cc-pvdz-ri"), grids)
-    assert cm.kernel() == approx(modes.correlation_energy(plain), abs=2e-7)
+    screened = cm.kernel()
     assert cm.polarizability() == approx(modes.polarizability(plain), abs=2e-4)
+    monkeypatch.setattr(orbital_fluids, "NEGLIGIBLE", 0.0)
+    monkeypatch.setattr(orbital_fluids, "NEGLIGIBLE_ENERGY", 0.0)
+    assert cm.reset().kernel() == approx(modes.correlation_energy(plain), abs=1e-11)
+    assert 1e-10 < abs(screened - cm.e_corr) < 1e-6  # the screening acts, and within its threshold
 
 
 @pytest.mark.parametrize("name", ["H2O", "H 0 0 0; Cl 0 0 1.27", "Ar", "H 0 0.96 0.93; S 0 0 0; H 0 -0.96 0.93"])

@@ -17,15 +17,17 @@ def on_mesh(cell, **options):
     return dft.KRKS(cell, cell.make_kpts([2, 2, 2], **options), xc=LDA)
 
 
+def on_symmetric_mesh():
+    return on_mesh(soft_cell(space_group_symmetry=True), space_group_symmetry=True, time_reversal_symmetry=True)
+
+
 VARIANTS = {  # with the tolerance
     "multigrid": (lambda: on_mesh(soft_cell()).multigrid_numint(), 1e-6),
     "Gaussian fitting": (lambda: on_mesh(soft_cell()).density_fit(), 1e-5),
     "cold smearing": (lambda: on_mesh(soft_cell()).smearing(0.005), 1e-7),
     "level shift": (lambda: on_mesh(soft_cell()).set(level_shift=0.2), 1e-7),
-    "k-point symmetry": (
-        lambda: on_mesh(soft_cell(space_group_symmetry=True), space_group_symmetry=True, time_reversal_symmetry=True),
-        1e-6,
-    ),
+    "k-point symmetry": (on_symmetric_mesh, 1e-6),
+    "k-point symmetry and fitting": (lambda: on_symmetric_mesh().density_fit(), 1e-5),
     "wrapped k points": (lambda: on_mesh(soft_cell(), wrap_around=True), 1e-7),
     "shifted atoms": (lambda: on_mesh(soft_cell(position=(0.31, -3.9, 1.17))), 1e-5),
 }
@@ -50,6 +52,16 @@ def test_the_second_order_solver_is_taken_off(fluid):
 def test_gamma_point_classes_equal_one_k_point(fluid):
     first, second = dft.RKS(soft_cell(), xc=LDA).run().CMRPA(**fluid), soft_argon((1, 1, 1)).CMRPA(**fluid)
     assert first.e_tot == approx(second.e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize("method", [dft.RKS, dft.KRKS, dft.KUKS])
+def test_gaussian_fitting_at_gamma_alone(method):
+    cm, plain = (
+        method(soft_cell(), xc=LDA).density_fit().run().CMRPA(**ONE_FLUID),
+        soft_argon((1, 1, 1)).CMRPA(**ONE_FLUID),
+    )
+    assert cm.kernel() == approx(plain.kernel(), abs=1e-5)
+    assert cm.e_hf == approx(plain.e_hf, abs=5e-3)  # the fit's own error
 
 
 @both_fluids
