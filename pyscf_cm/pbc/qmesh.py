@@ -12,7 +12,7 @@ from pyscf_cm.pbc import plane_waves
 from pyscf_cm.pbc.ground_state import GroundState, key
 from pyscf_cm.pbc.plane_waves import Lattice, Mesh
 
-SPACING = 0.42  # 1/bohr between q points, at most: 3x3x3 for silicon, within 1e-4 Ha of the limit
+SPACING = 0.42  # 1/bohr between q points, at most: 3x3x3 for silicon, within 0.1% of denser meshes
 POSITION_ERROR = 1e-5  # bohr
 # The SCF's own mesh breaks the symmetry of the density by less than this, relative to its mean.
 DENSITY_ERROR = 2e-4
