@@ -1,6 +1,6 @@
 """The binding curve of the argon dimer from the recipe, beside those of PBE and of dRPA. All have counterpoise.
 
-It takes about two minutes. With --quick it runs in seconds, in a basis too small to mean anything.
+It takes about a minute. With --quick it runs in seconds, in a basis too small to mean anything.
 """
 
 import sys
@@ -34,7 +34,9 @@ for r in DISTANCES:
     curves.append(KCAL * np.array([recipe.total, *peers]))
     print(f"{r:.1f} angstrom: recipe, PBE, dRPA = {curves[-1].round(3)} kcal/mol", flush=True)
 
-plt.plot(DISTANCES, curves, "o-", label=["orbital fluids", "PBE", "dRPA on PBE"])
+STYLES = {"orbital fluids": "o-", "PBE": "s-", "dRPA on PBE": "x--"}
+for curve, (label, style) in zip(np.transpose(curves), STYLES.items(), strict=True):
+    plt.plot(DISTANCES, curve, style, label=label)
 plt.axhline(0, color="grey", linewidth=0.5)
 plt.xlabel("distance (Å)")
 plt.ylabel("interaction energy (kcal/mol)")
