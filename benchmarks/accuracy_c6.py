@@ -45,7 +45,7 @@ def drpa_c6(mf: Any) -> float:
 
 
 def coefficients(mol: Any) -> list[float]:
-    pbe, hybrid = dft.KS(mol, xc="pbe").density_fit(), RSH(mol)
+    pbe, hybrid = dft.KS(mol, xc="pbe").density_fit(df.make_auxbasis(mol)), RSH(mol)
     for mf in (pbe, hybrid):
         mf.run(conv_tol=1e-7, max_cycle=100)  # an open p shell drifts on the grid, so it converges no further
     return [

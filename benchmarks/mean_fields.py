@@ -70,13 +70,19 @@ def benzene(dimer: bool) -> Any:
 
 
 def water_cluster(count: int, basis: str) -> gto.Mole:
-    """The ``count`` molecules nearest the centre of a piece of proton-ordered cubic ice."""
+    """The ``count`` molecules nearest the centre of a piece of cubic ice.
+
+    The protons of neighbouring zigzag chains point opposite ways. In polar ice, PBE's gap closes at 16 molecules.
+    """
     edge, bond = 6.358, 0.96  # angstrom
     fcc = np.array([[0, 0, 0], [0, 2, 2], [2, 0, 2], [2, 2, 0]])
     cells = 4 * (np.indices((5, 5, 5)).reshape(3, -1).T - 2)
     sites = (cells[:, None] + fcc).reshape(-1, 3)
-    donated = ([[1, 1, 1], [-1, -1, 1]], [[1, -1, 1], [-1, 1, 1]])
-    molecules = [(site + kind, np.array(donated[kind])) for kind in (0, 1) for site in sites]
+    molecules = []
+    for kind, up in enumerate((1, -1)):
+        for x, y, z in sites + kind:
+            first, second = 1 - 2 * ((x - y) // 4 % 2), 1 - 2 * ((x + y) // 4 % 2)
+            molecules.append((np.array([x, y, z]), np.array([[first, first, up], [second, -second, -up]])))
     molecules.sort(key=lambda entry: np.linalg.norm(entry[0] - [0.9, 1.1, 1.55]))
     atoms = []
     for site, directions in molecules[:count]:
