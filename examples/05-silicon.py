@@ -1,6 +1,6 @@
 """Silicon's correlation energy against the cutoff, beside PySCF's KRPA on the same orbitals.
 
-It takes about two minutes. With --quick it uses one k point and a minimal basis.
+It takes a few minutes. With --quick it uses one k point and a minimal basis.
 """
 
 import sys
