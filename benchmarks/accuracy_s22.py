@@ -56,6 +56,10 @@ def peers(name: str) -> tuple[float, float]:
     return SIGNS @ (np.array([mf.e_tot for mf in triple]) + d4) * KCAL, SIGNS @ totals * KCAL
 
 
+def title(name: str) -> str:
+    return name.replace("_complex", "").replace("_", " ")
+
+
 def main() -> None:
     errors: dict[str, list[float]] = {}
     header("dimer", "reference", "mean field", "ΔE_c^lr", "error", "PBE-D4 error", "dRPA error")
@@ -65,7 +69,7 @@ def main() -> None:
         others = mean_fields.stored(f"peers_{name}", functools.partial(peers, name)) if name in BY_SIZE[:10] else ()
         errors[name] = [energy - reference for energy in (sum(parts), *others)]
         cells = [f"{error:+.2f}" for error in errors[name]] + [""] * (2 - len(others))
-        row(name.replace("_complex", "").replace("_", " "), f"{reference:.2f}", *(f"{p:+.3f}" for p in parts), *cells)
+        row(title(name), f"{reference:.2f}", *(f"{p:+.3f}" for p in parts), *cells)
     header("mean absolute error", "recipe", "PBE-D4", "dRPA")
     for label, names in {**CLASSES, "all 22": s22.s22}.items():
         row(label, f"{np.mean([abs(errors[name][0]) for name in names]):.2f}", "", "")
@@ -73,7 +77,8 @@ def main() -> None:
     header("dimer", "default grid less level 2")
     for name in (*BY_SIZE[:7], "Benzene_dimer_parallel_displaced"):
         finer = mean_fields.stored(f"recipe_level_2_{name}", functools.partial(recipe, name, 2))
-        row(name, f"{mean_fields.stored(f'recipe_{name}', functools.partial(recipe, name))[1] - finer[1]:+.4f}")
+        default = mean_fields.stored(f"recipe_{name}", functools.partial(recipe, name))
+        row(title(name), f"{default[1] - finer[1]:+.4f}")
 
 
 if __name__ == "__main__":
