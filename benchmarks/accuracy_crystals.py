@@ -58,7 +58,9 @@ def mean_field(name: str, k: int) -> Any:
         atoms = [("B", (0, 0, 0)), ("N", np.array([1 / 3, 2 / 3, 0]) @ lattice)]
         cell = gto.M(a=lattice, atom=atoms, basis="gth-dzvp", pseudo="gth-pade", mesh=[30, 30, 96], verbose=0)
         return mean_fields.crystal(name, cell.set(max_memory=mean_fields.MAX_MEMORY), (k, k, 1))
-    return mean_fields.crystal(name, mean_fields.fcc(*CELLS[name]), (k, k, k), 0.01 if name == "Al" else 0)
+    # Aluminium's overlap matrix is nearly singular, and with symmetry PySCF's own energy differs by 3e-4 Ha.
+    options: dict[str, Any] = {"smearing": 0.01, "symmetry": False} if name == "Al" else {}
+    return mean_fields.crystal(name, mean_fields.fcc(*CELLS[name]), (k, k, k), **options)
 
 
 def one_fluid(name: str, k: int, cutoff: float) -> list[float]:
