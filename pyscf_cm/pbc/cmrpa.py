@@ -20,8 +20,8 @@ ASYMPTOTIC = 0.6  # of the automatic cutoff: below this the extrapolation's law 
 # One fluid's dielectric tensor is off by several percent unless the k mesh's supercell is this wide, in bohr.
 LEAST_SUPERCELL = 15.0
 # The share of a Wannier function's second moment that lies where the supercell bends the coordinates.
-# Beyond these, the energy and the dielectric tensor are off by more than about 2%.
-DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.045, 0.02
+# Beyond these, the energy and the dielectric tensor can be off by more than about 2%: see docs/benchmarks.md.
+DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.03, 0.008
 
 
 class CrystalCMRPA(CMRPA):
