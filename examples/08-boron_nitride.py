@@ -1,7 +1,7 @@
 """The interlayer binding of bulk h-BN (AA' stacking, at its measured lattice constants), with orbital fluids.
 
 The reference is one layer between the ghosts of its two neighbours, which makes the counterpoise correction.
-It takes about twenty minutes. With --quick it runs in seconds, on settings too coarse to mean anything.
+It takes about half an hour on one core. With --quick it runs in seconds, on settings too coarse to mean anything.
 """
 
 import sys
