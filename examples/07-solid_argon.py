@@ -1,6 +1,6 @@
 """The equation of state of solid argon: both kinds of fluid at omega = 0.5 on PBE orbitals, and PBE itself.
 
-It takes about a quarter of an hour on one core. With --quick it runs in seconds, on settings too coarse to mean anything.
+It takes about 15 minutes on one core. With --quick it runs in seconds, on settings too coarse to mean anything.
 """
 
 import sys
