@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import timeit
 
+import numpy as np
 from timing import header, row
 
 from pyscf_cm.jellium import LDA, Slabs
 
+ROUNDS = 31
 
-def seconds(slabs: Slabs) -> list[float]:
-    """The best of five. CM and dRPA include their exact exchange, but not the ground state."""
-    best = []
-    for method in ("kernel", "CMRPA", "RPA"):
-        pool = [LDA(slabs).run() for _ in range(5)]
 
-        def step(pool: list[LDA] = pool, method: str = method) -> float:
-            result = getattr(pool.pop(), method)()
-            return getattr(result, "e_tot", result)
+def once(slabs: Slabs, method: str) -> float:
+    """CM and dRPA include their exact exchange, but not the ground state."""
+    mf = LDA(slabs).run()
+    return timeit.timeit(mf.kernel if method == "LDA" else lambda: getattr(mf, method)().e_tot, number=1)
 
-        best.append(min(timeit.repeat(step, number=1, repeat=len(pool))))
-    return best
+
+def seconds(slabs: Slabs) -> np.ndarray:
+    """Medians over rounds in which the methods take turns, so that a slow spell of the machine hits all alike."""
+    return np.median([[once(slabs, method) for method in ("LDA", "CMRPA", "RPA")] for _ in range(ROUNDS)], axis=0)
 
 
 def main() -> None:

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from pyscf import lib
 
-from pyscf_cm import modes
+from pyscf_cm import modes, resources
 from pyscf_cm.jellium import wavevectors
 from pyscf_cm.jellium.coulomb import Fourier, Poisson
 from pyscf_cm.jellium.ground_state import GroundState
@@ -32,6 +33,7 @@ LEAST_MASS = 1e-20
 # The plasmon's bare Omega^2 goes as q^2, into the rounding noise. Within this of zero it is put back on that law.
 ROUNDING = 1e-11
 UNCOUPLED = 1e-9  # W_NN of a mode that lives only in the far tail
+STACK = 2**18  # matrix elements diagonalised in one call
 CURE = "The slab is probably too dilute or too thin to hold its electrons; the method is tested for r_s from 1 to 6."
 
 
@@ -103,17 +105,22 @@ class Fluid:
     def modes_at(self, q: float) -> Iterator[tuple[Sector, modes.Modes, np.ndarray]]:
         """For each parity: the sector, its modes and their vectors. Modes of unlike parity do not interact."""
         for sector in self.sectors:
-            size = sector.stiffness.shape[1]
-            stiffness = (q ** np.arange(5) @ sector.stiffness.reshape(5, -1)).reshape(size, size)
-            vectors = np.linalg.eigh(stiffness)[1]
-            # The stiff modes at the wall spoil the small eigenvalues, but not their Rayleigh quotients.
-            omega2 = (vectors * (stiffness @ vectors)).sum(axis=0)
-            omega2[abs(omega2) < ROUNDING] = min(ROUNDING, (q * self.slabs.fermi_wavevector) ** 2 / 2)
-            coupling = self.kernel.coupling(q, sector.projected[0] + q * sector.projected[1], sector.parity) @ vectors
-            bare = modes.Modes(omega2, coupling)
+            yield sector, *next(self.sector_modes(sector, np.array([q])))
+
+    def sector_modes(self, sector: Sector, q: np.ndarray) -> Iterator[tuple[modes.Modes, np.ndarray]]:
+        """The modes and their vectors at each q. One stacked eigenproblem leaves other threads free to run."""
+        stiffness = np.tensordot(q[:, None] ** np.arange(5), sector.stiffness, 1)
+        stack = np.linalg.eigh(stiffness)[1]
+        # The stiff modes at the wall spoil the small eigenvalues, but not their Rayleigh quotients.
+        quotients = np.einsum("qbn,qbn->qn", stack, stiffness @ stack)
+        plasmon = np.minimum(ROUNDING, (q[:, None] * self.slabs.fermi_wavevector) ** 2 / 2)
+        quotients = np.where(abs(quotients) < ROUNDING, plasmon, quotients)
+        for value, omega2, vectors in zip(q, quotients, stack, strict=True):
+            projected = sector.projected[0] + value * sector.projected[1]
+            bare = modes.Modes(omega2, self.kernel.coupling(value, projected, sector.parity) @ vectors)
             if omega2.min() <= 0:
                 bare, vectors = modes.drop_idle(bare, CURE, 0, UNCOUPLED), vectors[:, omega2 > 0]
-            yield sector, bare, vectors
+            yield bare, vectors
 
 
 def _fields(ground: GroundState, z: np.ndarray) -> np.ndarray:
@@ -132,5 +139,10 @@ def correlation_energy(ground: GroundState, omega: float | None) -> float:
     """The fluid's correlation energy per electron, with 1/r or with erf(omega r)/r."""
     q, weights = wavevectors.for_fluid(ground.slabs, omega)
     fluid = Fluid(ground, omega, q[0])
-    energies = [sum(modes.energy_from_eigenvalues(bare) for _, bare, _ in fluid.modes_at(value)) for value in q]
+
+    def energies_of(sector: Sector) -> list[float]:
+        stacks = np.array_split(q, min(len(q), 1 + len(q) * sector.stiffness[0].size // STACK))
+        return [modes.energy_from_eigenvalues(bare) for own in stacks for bare, _ in fluid.sector_modes(sector, own)]
+
+    energies = np.sum(list(resources.thread_map(energies_of, fluid.sectors, lib.num_threads())), axis=0)
     return wavevectors.per_electron(ground, q, weights, energies) + wavevectors.tail(ground, omega)
