@@ -19,7 +19,8 @@ from pyscf.dispersion.dftd4 import DFTD4Dispersion
 from pyscf.gw.rpa import RPA
 from timing import header, row
 
-from pyscf_cm.molecular.recipes import counterpoise, interaction
+from pyscf_cm.jobs import interaction
+from pyscf_cm.recipes import rsh
 
 KCAL = nist.HARTREE2J * nist.AVOGADRO / 4184
 CLASSES = {"hydrogen bonds": s22.s22[:7], "dispersion": s22.s22[7:15], "mixed": s22.s22[15:]}
@@ -29,10 +30,10 @@ SIGNS = np.array([1, -1, -1])
 
 def three_mean_fields(name: str, xc: str | None = None) -> list[Any]:
     fragments = mean_fields.s22_fragments(name, "aug-cc-pvdz")
-    triple = [mf.set(xc=xc or mf.xc) for mf in counterpoise.new_mean_fields(*fragments, 0.5)]
+    triple = [mf.set(xc=xc or mf.xc) for mf in rsh.new_mean_fields(*fragments, 0.5)]
 
     def solve() -> list[dict[str, Any]]:
-        counterpoise.converge(triple, fragments, 0.5, {})
+        rsh.converge(triple, fragments, 0.5, {})
         return [mean_fields.solution(mf) for mf in triple]
 
     for mf, solution in zip(triple, mean_fields.stored(f"s22_{xc + '_' if xc else ''}{name}", solve), strict=True):

@@ -1,6 +1,6 @@
 """Fit omega-CM's two shares on S22B and the ten smallest dimers' S22x5 curves. A killed run resumes.
 
-The least-squares weights are 1/sqrt(|E| + 1), with E in kcal/mol. The result belongs in ``functional.SHARES``.
+The least-squares weights are 1/sqrt(|E| + 1), with E in kcal/mol. The result belongs in ``recipe.OMEGA_CM``.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import dimers
 import numpy as np
 
-from pyscf_cm.molecular.recipes.wcm import functional
+from pyscf_cm.recipes.wcm import functional
 
 
 def main() -> None:

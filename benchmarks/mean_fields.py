@@ -14,8 +14,8 @@ from pyscf import dft, gto
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 
-from pyscf_cm.molecular.recipes import counterpoise
-from pyscf_cm.molecular.recipes.wcm import hybrid as wcm_hybrid
+from pyscf_cm.recipes import scf_runs
+from pyscf_cm.recipes.wcm import hybrid as wcm_hybrid
 from pyscf_cm.runtime.resources import serial_blas
 
 CACHE = Path(__file__).parent / "cache"
@@ -70,7 +70,7 @@ def hybrid(name: str, mol: gto.Mole, **settings: Any) -> Any:
     def compute() -> dict[str, Any]:
         start = time.perf_counter()
         with serial_blas():
-            counterpoise.run_scf(mf, name, None, wcm_hybrid.prepare(mf))
+            scf_runs.run_scf(mf, name, None, wcm_hybrid.prepare(mf))
         return {**solution(mf), "_seconds": time.perf_counter() - start}
 
     mf.__dict__.update(stored(f"hybrid_{name}", compute))

@@ -15,8 +15,9 @@ import scipy.fft
 from pyscf import dft, lib, scf
 from pyscf.data.nist import HARTREE2EV
 
-from pyscf_cm.pbc import classical, ground_state, plane_waves, potential, stars
-from pyscf_cm.pbc.kohn_sham import KohnSham
+from pyscf_cm.pbc.hosts.gaussian import classical, ground_state, potential
+from pyscf_cm.pbc.hosts.gaussian.kohn_sham import KohnSham
+from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.runtime.resources import thread_map
 
 RESIDUAL = 1e-5  # electrons that one more cycle would move, of each
@@ -28,7 +29,7 @@ scf.hf.overlap_zero_eigenvalue_threshold = 1e-10
 
 def solve(mf: Any, parts: Sequence[str] = ()) -> dict[str, Any]:
     """It starts from the densities of the stored mean fields ``parts``, or from smeared ions."""
-    cell, zone = mf.cell, stars.of(mf.kpts)
+    cell, zone = mf.cell, ground_state.stars_of(mf.kpts)
     cutoff, mesh = ground_state.resolution(cell)
     matrices = KohnSham(cell, cutoff)
     lattice, threads = matrices.lattice, lib.num_threads()

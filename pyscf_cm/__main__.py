@@ -5,7 +5,8 @@ import sys
 from pyscf import dft, gto
 from pyscf.gw.rpa import RPA
 
-from pyscf_cm import CMRPA, command
+from pyscf_cm import CMRPA
+from pyscf_cm.cli import command
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.host.atoms import placed
 from pyscf_cm.molecular.grad.gradients import Scanner
-from pyscf_cm.molecular.recipes.wcm.method import WCM
+from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
 
 

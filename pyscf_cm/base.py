@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-import os
+import dataclasses
 import pickle
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pyscf import gto, lib, scf
 from pyscf.lib import logger
 
 from pyscf_cm import kinds
 from pyscf_cm.core import short_range
-from pyscf_cm.host import atoms, mean_field, pickling, private
+from pyscf_cm.host import atoms, inputs, mean_field, pickling
 from pyscf_cm.runtime import options
-from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.runtime.results import Keeper, Kept
 
-Value = TypeVar("Value")
 Self = TypeVar("Self", bound="CMRPA")
 Ground = TypeVar("Ground", bound=kinds.GroundState)
 Kind = TypeVar("Kind", bound=kinds.Kind)
-
-DEFAULTS: dict[str, object] = {
-    "fluids": "single", "omega": None, "sr_xc": "pbe", "mode_basis": "medium", "order": 5, "frozen": None,
-    "auxbasis": None, "grids": None, "ke_cutoff": None, "qmesh": None, "kmesh": None, "exxdiv": None,
-    "executor": None, "chkfile": None, "window": 0, "taper": None,
-}  # fmt: skip
-_OF_EVERY_KIND = ("fluids", "omega", "sr_xc")
-_NO_EFFECT_ON_RESULTS = ("executor", "chkfile")
-_SETTABLE = (*DEFAULTS, "guide", "verbose", "stdout", "max_memory")
 
 
 @dataclass(frozen=True)
@@ -44,7 +33,12 @@ class Method(Generic[Kind]):
     sr_xc: str
 
 
-class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
+_OF_EVERY_KIND: dict[str, object] = {"fluids": "single", "omega": None, "sr_xc": "pbe"}
+DEFAULTS = dict(_OF_EVERY_KIND)  # each geometry adds the fields of its kinds
+_NO_EFFECT_ON_RESULTS: set[str] = set()
+
+
+class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
     """RPA correlation from the continuum mechanics of a mean field's occupied orbitals.
 
     ``CMRPA(mf, ...)`` is the same as ``mf.CMRPA(...)``. Every option is a keyword and an attribute.
@@ -62,28 +56,23 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
     or the mean field has changed. All other results are computed when they are asked for.
     """
 
-    _keys: ClassVar[set[str]] = set(_SETTABLE)
+    _keys: ClassVar[set[str]] = {*DEFAULTS, "guide", "verbose", "stdout", "max_memory"}
     _geometries: ClassVar[list[tuple[Callable[[object], bool], type[lib.StreamObject]]]] = []
     _geometry: ClassVar[str]
     _kinds: Mapping[str, type[Kind]]
 
-    fluids: str
-    omega: float | str | None
-    sr_xc: str
-    mode_basis: str | dict | list
-    order: int
-    frozen: int | Sequence[int] | Sequence[Sequence[int]] | None
-    auxbasis: str | dict | list | None
-    grids: int | lib.StreamObject | None
-    ke_cutoff: float | None
-    qmesh: Sequence[int] | None
-    kmesh: Sequence[int] | None
-    exxdiv: str | None
-    window: float
-    taper: float | None
-    executor: Executor | None
-    chkfile: str | os.PathLike[str] | None
     guide: kinds.Guide = None
+    e_corr_lr, e_corr_sr = Kept[float](), Kept[float]()
+
+    def __init_subclass__(cls) -> None:
+        """The fields of a geometry's kinds become options."""
+        super().__init_subclass__()
+        for kind in vars(cls).get("_kinds", {}).values():
+            for option in dataclasses.fields(kind):
+                DEFAULTS.setdefault(option.name, option.default)
+                CMRPA._keys.add(option.name)
+                if option.metadata == kinds.NO_EFFECT:
+                    _NO_EFFECT_ON_RESULTS.add(option.name)
 
     @classmethod
     def register(cls, accepts: Callable[[object], bool], geometry: type[lib.StreamObject]) -> None:
@@ -99,17 +88,19 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
         raise TypeError(f"CMRPA takes a PySCF mean field, such as dft.RKS(mol).run(), not {type(mf).__name__}.")
 
     def __init__(self, mf: scf.hf.SCF, **settings: object) -> None:
-        mean_field.check_kind(mf)
+        self._adopt(mf)
         self._scf = mf
-        self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
         self.__dict__.update(DEFAULTS)
-        self._key: str | None = None
-        self._results: dict[str, object] = {}
+        self._forget()
         self._warnings: set[str] = set()
         self.set(**settings)
 
+    def _adopt(self, mf: scf.hf.SCF) -> None:
+        mean_field.check_kind(mf)
+        self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
+
     def set(self: Self, **settings: object) -> Self:
-        options.refuse_unknown([name for name in settings if name not in vars(self)], _SETTABLE)
+        options.refuse_unknown([name for name in settings if name not in vars(self)], self._keys)
         for name, value in settings.items():
             setattr(self, name, value)
         return self
@@ -135,11 +126,13 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
         """The fluid's energy alone, without the short-range functional that ``kernel()`` also computes."""
         raise NotImplementedError
 
-    def _inputs(self) -> list[object]:
-        """All that the results depend on."""
+    def _mean_field_inputs(self) -> list[object]:
         mf = self._scf
-        chosen = [getattr(self, name) for name in DEFAULTS if name not in (*_NO_EFFECT_ON_RESULTS, "grids")]
-        return [chosen, private.system(mf.mol), mf.mo_coeff, mf.mo_occ, mf.mo_energy, getattr(mf, "xc", None)]
+        return [inputs.of(mf, inputs.CONTROLS), mf.mo_coeff, mf.mo_occ, mf.mo_energy]
+
+    def _inputs(self) -> list[object]:
+        chosen = {name: getattr(self, name) for name in DEFAULTS if name not in (*_NO_EFFECT_ON_RESULTS, "grids")}
+        return [chosen, self._mean_field_inputs()]
 
     # Options and results.
 
@@ -150,8 +143,8 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
 
     def _method(self) -> Method[Kind]:
         for name in vars(self):
-            if not name.startswith("_") and name not in _SETTABLE and options.nearest(name, DEFAULTS):
-                options.refuse_unknown([name], _SETTABLE)
+            if not name.startswith("_") and name not in self._keys and options.nearest(name, DEFAULTS):
+                options.refuse_unknown([name], self._keys)
         options.positive_number("max_memory", self.max_memory)
         method = Method(
             kinds.choose(self._kinds, self.fluids, self._given(), self._geometry, self._warn_once),
@@ -171,16 +164,6 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
         """What the methods of ``kind`` work on."""
         ground, omega = self.ground_state(), self.omega_used
         return kinds.Job(ground, omega, self._resources(), self._warn_once, self.guide, self._current())
-
-    def _current(self) -> dict[str, object]:
-        """The results of the present options and mean field."""
-        key = digest(self._inputs())
-        if key != self._key:
-            self._key, self._results = key, {}
-        return self._results
-
-    def _once(self, name: str, compute: Callable[[], Value]) -> Value:
-        return kinds.once(self._current(), name, compute)
 
     def _warn_once(self, text: str) -> None:
         if text not in self._warnings and self.verbose >= logger.WARN:
@@ -203,14 +186,6 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
         """``omega`` as a number, with 'auto' worked out; None at full range."""
         omega = self._method().omega
         return short_range.AUTO_OMEGA_RS / self._density().mean_rs() if isinstance(omega, str) else omega
-
-    @property
-    def e_corr_lr(self) -> float | None:
-        return cast("float | None", self._current().get("e_corr_lr"))
-
-    @property
-    def e_corr_sr(self) -> float | None:
-        return cast("float | None", self._current().get("e_corr_sr"))
 
     @property
     def e_corr(self) -> float | None:
@@ -260,7 +235,7 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
     def kernel(self) -> float:
         """Compute and return the correlation energy (per cell for a crystal)."""
         start = logger.process_clock(), logger.perf_counter()
-        self._key = None
+        self._forget()
         self.ground_state()
         self.check_sanity()
         self.dump_flags()
@@ -283,7 +258,7 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
 
     def reset(self: Self, mol: gto.MoleBase | None = None) -> Self:
         """Forget all results. A new ``mol`` goes to a copy of the mean field, ``mf``, which must then be run."""
-        self._key, self._results = None, {}
+        self._forget()
         if mol is not None and mol is not self.mol:
             self._scf = mean_field.private_copy(self._scf)
             self._move_to(mol)
@@ -309,19 +284,21 @@ class CMRPA(lib.StreamObject, Generic[Ground, Kind]):
     __copy__ = copy
 
     def __getstate__(self) -> dict[str, object]:
-        energies = {name: value for name, value in self._results.items() if isinstance(value, float)}
         return {
             **self.__dict__,
             "stdout": None,
             "executor": None,
-            "_results": energies,
+            "_results": self._numbers(),
             "_scf": pickling.dumps(self._scf),
+            "grids": pickling.dumps(self.grids),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(
             DEFAULTS | state, stdout=sys.stdout, _scf=mean_field.private_copy(pickle.loads(state["_scf"]))
         )
+        if isinstance(state.get("grids"), bytes):
+            self.set(grids=pickle.loads(state["grids"]))
 
     def _hold_settings(self) -> None:
         """Fix whatever automatic choice must not change along a scan."""

@@ -1,6 +1,7 @@
 """What a kind of fluid is, and what it is given to work on.
 
-A kind is a frozen dataclass whose fields are its own options. Each geometry keeps a table of its kinds by name.
+A kind is a frozen dataclass whose fields are its options: that is the one place where an option is declared. Each
+geometry keeps a table of its kinds by name.
 """
 
 from __future__ import annotations
@@ -8,23 +9,26 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol, TypeVar, cast
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pyscf_cm.core.short_range import Density
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.runtime.results import once
 
 Value = TypeVar("Value")
 Warn = Callable[[str], None]
 Guide = list[np.ndarray] | np.ndarray | None  # localised orbitals, whose minimum of the spread is to be kept
+NO_EFFECT = {"no effect": True}  # the metadata of an option that changes no result
 
 
 class GroundState(Protocol):
     """What every geometry's adapter gives: the energies that need the occupied orbitals alone."""
 
-    electrons: float
+    @property
+    def electrons(self) -> float: ...
 
     def density(self) -> Density: ...
 
@@ -33,7 +37,7 @@ class GroundState(Protocol):
     def exchange(self, omega: float | None) -> float: ...
 
 
-Ground = TypeVar("Ground", bound=GroundState)
+Ground = TypeVar("Ground", bound=GroundState, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,6 @@ class Job(Generic[Ground]):
 
     def once(self, name: str, compute: Callable[[], Value]) -> Value:
         return once(self.results, name, compute)
-
-
-def once(results: dict[str, object], name: str, compute: Callable[[], Value]) -> Value:
-    if name not in results:
-        results[name] = compute()
-    return cast(Value, results[name])
 
 
 @dataclass(frozen=True)
@@ -79,8 +77,8 @@ def choose(
     """The kind called ``fluids``, with the options ``given``, which are those that are not at their defaults."""
     name = options.choice("fluids", fluids, tuple(table))
     kind = table[name]
-    own = {option: value for option, value in given.items() if option in kind.option_names()}
-    for option in given.keys() - own:
+    known = {option: value for option, value in given.items() if option in kind.option_names()}
+    for option in given.keys() - known:
         owners = {key: other for key, other in table.items() if option in other.option_names()}
         if not owners:
             raise ValueError(f"The option {option} does not apply to {geometry}. Leave it out.")
@@ -89,4 +87,4 @@ def choose(
             raise ValueError(f"The option {option} does not apply to fluids={name!r}. {belongs}; or leave it out.")
         next(iter(owners.values()))(**{option: given[option]})  # a bad value is still an error
         warn(f"{option} has no effect with fluids={name!r}. {belongs}.")
-    return kind(**own)
+    return kind(**known)

@@ -1,6 +1,5 @@
 import io
 import os
-from pathlib import Path
 
 # The tests run two at a time, so each gets one thread. Those about threads ask for more themselves.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -43,14 +42,13 @@ Cell.pbc_eval_gto = remembering(Cell.pbc_eval_gto)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests that tests/slow.txt names")
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
 
 
 def pytest_collection_modifyitems(config, items):
-    names = Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]
-    for item in items:
-        if not config.getoption("--slow") and any(name in item.nodeid for name in names):
-            item.add_marker(pytest.mark.skip(reason="needs --slow"))
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md, and the import paths that released programs use."""
+"""The rules of docs/architecture.md, and the short import paths that released programs use."""
 
 import ast
 import graphlib
@@ -19,6 +19,8 @@ GEOMETRIES, KINDS = {"molecular", "pbc", "jellium"}, {"single", "orbital", "feyn
 BELOW = {"runtime": set(), "core": {"runtime"}, "host": {"runtime"}, "kinds": {"core", "runtime"}}
 BELOW["base"] = {*BELOW}
 BELOW |= {geometry: {*BELOW} for geometry in GEOMETRIES}
+for layer in ("recipes", "jobs", "cli"):
+    BELOW[layer] = {*BELOW}
 
 
 def imports(module):
@@ -42,6 +44,12 @@ def test_imports_have_no_cycle_and_point_down():
         for target in (name.split(".") for name in targets):
             assert own[0] not in BELOW or target[0] in {own[0], *BELOW[own[0]]}, (module, target)
             assert len(KINDS & {*own, *target}) <= 1, (module, target)
+
+
+def test_the_feynman_fluid_and_the_crystals_tools_know_no_host():
+    for module in TREES:
+        if module.startswith(("pbc.feynman", "pbc.reciprocal", "pbc.response", "pbc.state", "pbc.calculation")):
+            assert not any(target.startswith(("pbc.hosts", "host.")) for target in imports(module)), module
 
 
 def test_only_host_reads_the_private_attributes_of_another_module():

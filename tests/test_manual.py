@@ -37,6 +37,7 @@ def test_no_example_is_left_out():
     assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, "06-mpi.py"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
@@ -44,6 +45,7 @@ def test_example(name, monkeypatch, capsys):
     assert Path(EXAMPLES[name]).exists() or EXAMPLES[name] in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_two_mpi_ranks_give_the_reference_value():
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py.futures", ROOT / "examples" / "06-mpi.py"]
@@ -54,6 +56,7 @@ def test_two_mpi_ranks_give_the_reference_value():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_blocks_of_a_page_give_the_values_in_their_comments(page):
     """The blocks run in order. A line such as ``print(x)  # 1.25`` must hold to its last digit."""

@@ -6,10 +6,11 @@ A density is an array (spins, 4, points) of n and its gradient; one spin means t
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from pyscf.dft import libxc
+
+from pyscf_cm.core import functionals
+from pyscf_cm.core.functionals import Term
 
 FUNCTIONALS = ("pbe", "lda", "gould-dobson")
 AUTO_OMEGA_RS = 0.25  # Gould and Dobson's omega * r_s
@@ -17,13 +18,6 @@ AUTO_OMEGA_RS = 0.25  # Gould and Dobson's omega * r_s
 LEAST_DENSITY = 1e-14
 
 EXCHANGE = {"pbe": "GGA_X_PBE_ERF_GWS,", "lda": "LDA_X_ERF,"}
-
-
-class Term(NamedTuple):
-    weight: float
-    xc: str
-    flat: bool = False  # whether it is taken at zero gradient
-    unpolarised: bool = False  # whether it sees the total density alone
 
 
 def correlation_terms(sr_xc: str, spins: int) -> list[Term]:
@@ -72,9 +66,7 @@ class Density:
         return float(electrons @ wigner_seitz_radius(self.total) / electrons.sum())
 
     def per_electron(self, xc: str, omega: float | None = None) -> np.ndarray:
-        values = self.values if libxc.is_gga(xc) else self.values[:, 0]
-        spin = len(values) - 1
-        return libxc.eval_xc(xc, values if spin else values[0], spin=spin, deriv=0, omega=omega)[0]
+        return functionals.evaluate(xc, self.values, 0, omega)[0]
 
     def integrate(self, per_electron: np.ndarray) -> float:
         energy = float(self.weights @ (self.total * per_electron))
@@ -89,9 +81,8 @@ def correlation(density: Density, sr_xc: str, omega: float) -> float:
         return density.integrate(full * toulouse_factor(wigner_seitz_radius(density.total), full, omega))
     energy = 0.0
     for term in correlation_terms(sr_xc, len(density.values)):
-        values = density.values.sum(axis=0, keepdims=True) if term.unpolarised else density.values
-        own = Density(values * [[1], [0], [0], [0]] if term.flat else values, density.weights)
-        energy += term.weight * own.integrate(own.per_electron(term.xc, omega))
+        seen = Density(term.argument(density.values), density.weights)
+        energy += term.weight * seen.integrate(seen.per_electron(term.xc, omega))
     return energy
 
 

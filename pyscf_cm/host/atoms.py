@@ -64,16 +64,20 @@ def functions(mol: gto.Mole, chosen: Sequence[int]) -> np.ndarray:
     return np.concatenate([np.arange(*mol.aoslice_by_atom()[atom, 2:]) for atom in sorted(chosen)])
 
 
+def makeup(mol: gto.MoleBase) -> tuple[object, ...]:
+    """What must stay for orbitals to serve as a guess at another geometry."""
+    return mol.elements, mol.nelec, mol.ao_loc_nr().tolist(), mol.atom_charges().tolist()
+
+
 def are_same(first: gto.MoleBase, second: gto.MoleBase) -> bool:
     """Whether they differ in their geometry at most."""
-    own = [(mol.elements, mol.nelec, mol.ao_loc.tolist(), mol.atom_charges().tolist()) for mol in (first, second)]
-    return own[0] == own[1]
+    return makeup(first) == makeup(second)
 
 
 def moved(mol: gto.Mole, geometry: str | Sequence | np.ndarray) -> gto.Mole:
     """``mol.set_geom_`` on a copy, but the same atoms keep their very shells."""
     new = mol.set_geom_(geometry, inplace=False)
-    labels = [[own.atom_symbol(atom) for atom in range(own.natm)] for own in (mol, new)]
+    labels = [list(map(each.atom_symbol, range(each.natm))) for each in (mol, new)]
     if isinstance(geometry, np.ndarray) or not isinstance(mol, gto.Mole) or mol.symmetry or labels[0] != labels[1]:
         return new
     return mol.set_geom_(new.atom_coords(unit=mol.unit), inplace=False)
@@ -87,8 +91,10 @@ def placed(mol: gto.Mole, positions: np.ndarray) -> gto.Mole:
 def owners(mol: gto.Mole, functions: gto.Mole) -> np.ndarray:
     """The atom of ``mol`` on which each basis function of ``functions`` sits."""
     nearest = scipy.spatial.distance.cdist(functions.atom_coords(), mol.atom_coords()).argmin(axis=1)
-    own = np.arange(mol.natm) if functions.natm == mol.natm else nearest
-    return np.repeat(own[[functions.bas_atom(shell) for shell in range(functions.nbas)]], np.diff(functions.ao_loc))
+    matching = np.arange(mol.natm) if functions.natm == mol.natm else nearest
+    return np.repeat(
+        matching[[functions.bas_atom(shell) for shell in range(functions.nbas)]], np.diff(functions.ao_loc)
+    )
 
 
 def add_up(mol: gto.Mole, centres: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -52,6 +52,13 @@ def private_copy(mf: lib.StreamObject) -> lib.StreamObject:
     return twin
 
 
+def snapshot(mf: SCF) -> SCF:
+    """A private copy that does not follow its molecule or point charges when those are changed in place."""
+    twin = private_copy(mf)
+    vars(twin).update({name: part.copy() for name, part in vars(twin).items() if isinstance(part, gto.MoleBase)})
+    return twin
+
+
 def move_to(mf: SCF, mol: gto.MoleBase) -> None:
     """``mf.reset(mol)``, with what PySCF leaves as it was: some grids, meshes, and a fit chosen for the old basis."""
     old, with_df = mf.mol, getattr(mf, "with_df", None)
@@ -90,7 +97,7 @@ def factors(density: np.ndarray) -> list[np.ndarray] | None:
     if orbitals.shape[:-1] != density.shape[:-1] or occupations.ndim != density.ndim - 1 or (occupations < 0).any():
         return None
     pairs = zip(orbitals.reshape(-1, *orbitals.shape[-2:]), np.atleast_2d(occupations), strict=True)
-    return [own[:, f > 0] * np.sqrt(f[f > 0]) for own, f in pairs]
+    return [c[:, f > 0] * np.sqrt(f[f > 0]) for c, f in pairs]
 
 
 def range_of_exchange(mf: SCF) -> float:
@@ -119,8 +126,8 @@ def keep_ghosts_out_of_the_cavity(mf: SCF) -> None:
             f"The solvent {type(solvent).__name__} cannot tell ghost atoms from real ones, or is frozen, so it has no "
             "counterpoise correction. Use PCM(), or subtract the total energies of separate WCM objects."
         )
-    own = solvent.vdw_scale * pcm.modified_Bondi + solvent.r_probe / nist.BOHR
-    solvent.radii_table = np.array(own if solvent.radii_table is None else solvent.radii_table)
+    radii = solvent.vdw_scale * pcm.modified_Bondi + solvent.r_probe / nist.BOHR
+    solvent.radii_table = np.array(radii if solvent.radii_table is None else solvent.radii_table)
     solvent.radii_table[0] = GHOST_RADIUS
 
 

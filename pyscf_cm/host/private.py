@@ -36,6 +36,11 @@ def system(mol: gto.MoleBase) -> list[object]:
     return [mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :], mol._ecpbas.tolist(), mol._pseudo, bool(mol.cart)]
 
 
+def hidden_settings(obj: object) -> list[object]:
+    """What the properties of a mean field or of its parts keep under private names."""
+    return [vars(obj).get(name) for name in ("_auxbasis", "_nelec", "_numint", "_eps", "_solvent", "_mesh")]
+
+
 def with_shells(mol: gto.Mole, shells: np.ndarray) -> gto.Mole:
     """A view of ``mol`` that has only these shells."""
     part = mol.copy(deep=False)

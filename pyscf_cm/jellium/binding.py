@@ -38,6 +38,7 @@ class BindingCurve:
 
     @property
     def total_energies(self) -> np.ndarray:
+        """At each gap, as ``e_tot`` has it."""
         return self.energies + self.separated_energy
 
 

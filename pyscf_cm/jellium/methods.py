@@ -12,26 +12,27 @@ from pyscf.lib import logger
 from pyscf_cm import kinds
 from pyscf_cm.core import short_range
 from pyscf_cm.jellium import drpa, exchange, ground_state
-from pyscf_cm.jellium.feynman.fluid import FeynmanFluid
+from pyscf_cm.jellium.feynman.fluid import SlabFeynman
 from pyscf_cm.jellium.kind import SlabKind
 from pyscf_cm.jellium.single.fluid import OneFluid
 from pyscf_cm.jellium.slabs import Slabs
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.resources import Resources, serial_blas
+from pyscf_cm.runtime.results import Keeper
 
-KINDS: dict[str, type[SlabKind]] = {"single": OneFluid, "feynman": FeynmanFluid}
+KINDS: dict[str, type[SlabKind]] = {"single": OneFluid, "feynman": SlabFeynman}
 Value = TypeVar("Value")
 Self = TypeVar("Self", bound="_Method")
 
 
-class _Method(lib.StreamObject):
+class _Method(lib.StreamObject, Keeper):
     _keys: ClassVar[set[str]] = {"verbose", "stdout", "max_memory"}
     verbose = logger.NOTE
     max_memory = lib.param.MAX_MEMORY
 
     def __init__(self, **settings: object) -> None:
         self.stdout = sys.stdout
-        self._results: dict[tuple[object, ...], object] = {}
+        self._forget()
         self.set(**settings)
 
     def set(self: Self, **settings: object) -> Self:
@@ -42,14 +43,15 @@ class _Method(lib.StreamObject):
         """All that the results depend on, checked."""
         raise NotImplementedError
 
+    def _inputs(self) -> list[object]:
+        return list(self.inputs())
+
     def _known(self, name: str) -> Any:
-        return self._results.get((name, *self.inputs()))
+        return self._current().get(name)
 
     def _once(self, name: str, compute: Callable[[], Value]) -> Value:
-        if self._known(name) is None:
-            with serial_blas():  # the matrices are small
-                self._results[(name, *self.inputs())] = compute()
-        return self._known(name)
+        with serial_blas():  # the matrices are small
+            return super()._once(name, compute)
 
 
 class LDA(_Method):
@@ -72,7 +74,7 @@ class LDA(_Method):
 
     def kernel(self) -> float:
         slabs, tolerance, cycles = self.inputs()
-        self._results = {}
+        self._forget()
         self._once("solution", lambda: ground_state.solve(slabs, tolerance, cycles, logger.new_logger(self)))
         logger.info(self, "%s: LDA energy = %.12g", slabs, self.e_tot)
         return self.e_tot
@@ -133,7 +135,7 @@ class _Correlation(_Method):
         return self._scf.exact_exchange()
 
     def kernel(self) -> float:
-        self._results = {}
+        self._forget()
         energy = sum(self._once("parts", self._parts))
         logger.info(self, "%s: %s correlation energy = %.12g", self._scf.slabs, type(self).__name__, energy)
         return energy

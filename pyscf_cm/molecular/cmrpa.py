@@ -11,18 +11,19 @@ from pyscf.scf.hf import SCF
 from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes, short_range
 from pyscf_cm.host import mean_field
-from pyscf_cm.molecular import bases, frozen_core, grid
-from pyscf_cm.molecular.feynman.kind import FeynmanFluid
+from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular.feynman.kind import MolecularFeynman
 from pyscf_cm.molecular.grad import fock, gradients, quadrature, relaxation, xc
 from pyscf_cm.molecular.grad.gradients import Gradients
 from pyscf_cm.molecular.grad.hessian import Hessian
 from pyscf_cm.molecular.ground_state import GroundState
+from pyscf_cm.molecular.integrals import bases, grid
 from pyscf_cm.molecular.kind import MolecularKind
 from pyscf_cm.molecular.orbital.kind import OrbitalFluids
 from pyscf_cm.molecular.single.kind import OneFluid
 from pyscf_cm.runtime import options
 
-KINDS: dict[str, type[MolecularKind]] = {"single": OneFluid, "orbital": OrbitalFluids, "feynman": FeynmanFluid}
+KINDS: dict[str, type[MolecularKind]] = {"single": OneFluid, "orbital": OrbitalFluids, "feynman": MolecularFeynman}
 
 
 class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
@@ -33,7 +34,7 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
     def __init__(self, mf: SCF, **settings: object) -> None:
         super().__init__(mf, **settings)
         if self.grids is None:
-            self.grids = grid.automatic(self.mol)
+            self.set(grids=grid.automatic(self.mol))
 
     def _inputs(self) -> list[object]:
         return [*super()._inputs(), grid.fingerprint(self.grids), self.guide]
@@ -45,23 +46,23 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
         return given
 
     def _read_ground_state(self) -> GroundState:
-        own, omega = mean_field.range_of_exchange(self._scf), self._method().omega
-        if own and not (isinstance(omega, float) and np.isclose(omega, own)):
+        hybrid, omega = mean_field.range_of_exchange(self._scf), self._method().omega
+        if hybrid and not (isinstance(omega, float) and np.isclose(omega, hybrid)):
             self._warn_once(
-                f"The mean field is range-separated at omega = {own:g}, but CMRPA has omega={omega!r}. So e_tot is "
-                f"another functional on its orbitals, and not its energy plus dispersion. For that give omega={own:g}."
+                f"The mean field is range-separated at omega = {hybrid:g}, but CMRPA has omega={omega!r}. So e_tot is "
+                f"another functional on its orbitals, and not its energy plus dispersion. For that give "
+                f"omega={hybrid:g}."
             )
         return GroundState(self._scf, self._resources(), self._warn_once)
 
     def _leave_system(self, mol: gto.Mole) -> None:
         super()._leave_system(mol)
         if isinstance(self.frozen, frozen_core.ChemicalCore):
-            self.frozen = frozen_core.ChemicalCore(frozen_core.chemical_core(mol))
+            self.set(frozen=frozen_core.ChemicalCore(frozen_core.chemical_core(mol)))
 
     def set_frozen(self) -> MolecularCMRPA:
         """Freeze the chemical core."""
-        self.frozen = frozen_core.ChemicalCore(frozen_core.chemical_core(self.mol))
-        return self
+        return self.set(frozen=frozen_core.ChemicalCore(frozen_core.chemical_core(self.mol)))
 
     def bare_modes(self) -> modes.Modes:
         """The bare modes: frequencies, couplings and dipoles."""

@@ -12,7 +12,7 @@ from pyscf.scf.hf import SCF
 from pyscf_cm import kinds
 from pyscf_cm.core import short_range
 from pyscf_cm.host import fitting, mean_field
-from pyscf_cm.molecular import gaussians
+from pyscf_cm.molecular.integrals import gaussians
 from pyscf_cm.runtime.resources import Resources
 
 DENSITY_BLOCK = 336  # points: their arrays stay in the cache

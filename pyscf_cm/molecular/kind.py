@@ -10,9 +10,9 @@ from pyscf import dft
 
 from pyscf_cm import kinds
 from pyscf_cm.core import modes
-from pyscf_cm.molecular import bases, grid
 from pyscf_cm.molecular.grad.slopes import Slope
 from pyscf_cm.molecular.ground_state import GroundState
+from pyscf_cm.molecular.integrals import bases, grid
 
 Job = kinds.Job[GroundState]
 NOT_LOCALISED = "This kind of fluid has no localised orbitals. Use fluids='orbital'."

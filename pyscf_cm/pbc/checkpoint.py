@@ -19,7 +19,7 @@ from typing import TypedDict
 import h5py
 import numpy as np
 
-from pyscf_cm.pbc.ground_state import key
+from pyscf_cm.pbc.reciprocal.plane_waves import key
 
 FORMAT, VERSION = "pyscf_cm", 1
 SUFFIX = ".cmrpa"  # appended to the name of a PySCF checkpoint, which is left alone

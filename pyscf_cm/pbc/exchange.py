@@ -11,10 +11,10 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from pyscf_cm.pbc import plane_waves
-from pyscf_cm.pbc.ground_state import GroundState, key
-from pyscf_cm.pbc.plane_waves import Mesh
-from pyscf_cm.pbc.supercell import Supercell
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh, key
+from pyscf_cm.pbc.reciprocal.supercell import Supercell
+from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime.resources import Resources
 
 GAUSSIAN_REACH = 8.0  # times omega: exp(-K^2 / 4 omega^2) is 1e-7 there
@@ -30,18 +30,18 @@ def _kernel(supercell: Supercell, sizes: np.ndarray, omega: float) -> np.ndarray
     return scipy.fft.fftn(values, norm="forward").real * supercell.size * supercell.lattice.volume
 
 
-def truncated_exchange(ground: GroundState, kmesh: Mesh, omega: float, resources: Resources) -> float:
+def truncated_exchange(ground: CrystalState, kmesh: Mesh, omega: float, resources: Resources) -> float:
     lattice, top = ground.lattice, np.sqrt(2 * ground.orbital_cutoff)
     reach = min(max(GAUSSIAN_REACH * omega, LEAST_REACH), 2 * top)
     halves = np.ceil(lattice.extent(reach)).astype(int) + 1
     mesh = lattice.mesh(max(2 * top, top + 2 * reach), fast=False)
     bands = max(len(point.occupations) for spin in ground.spins for point in spin)
     each = 16 * bands * int(np.prod(mesh))
-    fixed = each * len(ground.kpts) + 100 * len(ground.kpts) * int(np.prod(2 * halves + 1))
+    fixed = each * ground.k_count + 100 * ground.k_count * int(np.prod(2 * halves + 1))
     resources.require(fixed + 3 * each, "The long-range exchange", "use exxdiv='ewald'")
     kernel = _kernel(Supercell(lattice, kmesh), 2 * halves + 1, omega)
     indices = [np.arange(-half, half + 1) for half in halves]
-    factors = [np.exp(-2j * np.pi * np.outer(np.arange(n) / n, own)) / n for n, own in zip(mesh, indices, strict=True)]
+    factors = [np.exp(-2j * np.pi * np.outer(np.arange(n) / n, g)) / n for n, g in zip(mesh, indices, strict=True)]
 
     def spin_energy(spin: int) -> float:
         points = ground.spins[spin]
@@ -53,7 +53,7 @@ def truncated_exchange(ground: GroundState, kmesh: Mesh, omega: float, resources
         where = {key(point.k): index for index, point in enumerate(points)}
         mirror = [where.get(key(-point.k), -1) for point in points]
         paired = sum(count == 2 for _, count in ground.independent_points(spin))
-        if -1 in mirror or 2 * paired != sum(index != own for index, own in enumerate(mirror)):
+        if -1 in mirror or 2 * paired != sum(index != twin for index, twin in enumerate(mirror)):
             mirror = list(range(len(points)))
 
         def row(first: int) -> float:
@@ -75,8 +75,8 @@ def truncated_exchange(ground: GroundState, kmesh: Mesh, omega: float, resources
                     f * np.exp(2j * np.pi * fold[i] * np.arange(mesh[i]) / mesh[i])[:, None]
                     for i, f in enumerate(factors)
                 ]
-                for own in conjugates:
-                    pairs = plane_waves.separable_transform((own * orbitals[second]).reshape(-1, *mesh), shifted)
+                for bra in conjugates:
+                    pairs = plane_waves.separable_transform((bra * orbitals[second]).reshape(-1, *mesh), shifted)
                     total += len(orbit) * np.vdot(pairs, pairs * v).real
             return total
 
@@ -84,14 +84,14 @@ def truncated_exchange(ground: GroundState, kmesh: Mesh, omega: float, resources
         return sum(resources.map(row, list(range(len(points))), workers, "long-range exchange, k points"))
 
     filled = [spin for spin, points in enumerate(ground.spins) if len(points[0].occupations)]
-    return float(-sum(map(spin_energy, filled)) * len(ground.spins) / 4 * lattice.volume / len(ground.kpts) ** 2)
+    return float(-sum(map(spin_energy, filled)) * len(ground.spins) / 4 * lattice.volume / ground.k_count**2)
 
 
-def beside_fluctuation(ground: GroundState, q: np.ndarray, cutoff: float, taper: float, omega: float) -> float:
+def beside_fluctuation(ground: CrystalState, q: np.ndarray, cutoff: float, taper: float, omega: float) -> float:
     """Long-range exchange less the sum of v S / 2 up to ``cutoff``. Beyond that, S is the number of electrons."""
     lattice = ground.lattice
     waves = lattice.sphere(q, max(cutoff, (1.5 * GAUSSIAN_REACH * omega) ** 2 / 2))[1]
     inside = lattice.sphere(q, cutoff)[1]
-    whole, own = (plane_waves.coulomb_rows(part, omega) ** 2 for part in (waves, inside))
-    beyond = (whole.sum() - own @ plane_waves.fade(inside, cutoff, taper)) / (2 * lattice.volume)
+    whole, within = (plane_waves.coulomb_rows(part, omega) ** 2 for part in (waves, inside))
+    beyond = (whole.sum() - within @ plane_waves.fade(inside, cutoff, taper)) / (2 * lattice.volume)
     return float(ground.electrons * (beyond - omega / np.sqrt(np.pi)))

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import os
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pyscf_cm import kinds
 from pyscf_cm.core import modes
-from pyscf_cm.pbc import qmesh as qmeshes
-from pyscf_cm.pbc.ground_state import GroundState
-from pyscf_cm.pbc.plane_waves import Mesh
 from pyscf_cm.pbc.q_loop import Fluid
+from pyscf_cm.pbc.reciprocal import qmesh as qmeshes
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
+from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
 
-Job = kinds.Job[GroundState]
+Job = kinds.Job[CrystalState]
+State = TypeVar("State", bound=CrystalState)
 FEWEST_WAVES = 10
 FROM_FLUID = "fluid"  # in place of an exxdiv: the modes carry the exact exchange
 
@@ -34,14 +35,16 @@ class WannierFunctions(Protocol):
 
 
 @dataclass(frozen=True)
-class CrystalKind(kinds.Kind):
+class CrystalKind(kinds.Kind, Generic[State]):
+    """``State`` is the least that the kind needs of a ground state."""
+
     needs_local_potential: ClassVar[bool] = True
 
     ke_cutoff: float | None = None
     qmesh: Mesh | None = None
     exxdiv: str | None = None
-    executor: Executor | None = None
-    chkfile: str | os.PathLike[str] | None = None
+    executor: Executor | None = field(default=None, metadata=kinds.NO_EFFECT)
+    chkfile: str | os.PathLike[str] | None = field(default=None, metadata=kinds.NO_EFFECT)
 
     def __post_init__(self) -> None:
         self._settle("ke_cutoff", options.positive_number, optional=True)
@@ -49,14 +52,14 @@ class CrystalKind(kinds.Kind):
         self._settle("exxdiv", options.choice, ("ewald", "vcut-ws"), optional=True)
         options.executor(self.executor)
 
-    def check(self, ground: GroundState, warn: kinds.Warn) -> None:
+    def check(self, ground: State, warn: kinds.Warn) -> None:
         """Refuse a ground state that this kind cannot take."""
         raise NotImplementedError
 
-    def automatic_cutoff(self, job: Job) -> float:
+    def automatic_cutoff(self, job: kinds.Job[State]) -> float:
         raise NotImplementedError
 
-    def cutoff(self, job: Job) -> float:
+    def cutoff(self, job: kinds.Job[State]) -> float:
         if self.ke_cutoff is None:
             return self.automatic_cutoff(job)
         if job.ground.lattice.sphere_size(self.ke_cutoff) < FEWEST_WAVES:
@@ -70,53 +73,53 @@ class CrystalKind(kinds.Kind):
         """The share of the cutoff over which the waves fade out."""
         return 0.0
 
-    def automatic_qmesh(self, ground: GroundState) -> Mesh:
+    def automatic_qmesh(self, ground: State) -> Mesh:
         return qmeshes.automatic(ground.lattice)
 
     def divergence(self, omega: float | str | None) -> str:
         """How exact exchange treats its divergence."""
         return self.exxdiv or "ewald"
 
-    def plan_memory(self, job: Job, cutoff: float) -> None:
+    def plan_memory(self, job: kinds.Job[State], cutoff: float) -> None:
         raise NotImplementedError
 
-    def fluid(self, job: Job, cutoff: float) -> Fluid:
+    def fluid(self, job: kinds.Job[State], cutoff: float) -> Fluid:
         """What makes the modes at each q."""
         raise NotImplementedError
 
-    def fluid_at_any_q(self, job: Job, cutoff: float) -> Fluid:
+    def fluid_at_any_q(self, job: kinds.Job[State], cutoff: float) -> Fluid:
         """For the response, at q that need not be on the q mesh."""
         return self.fluid(job, cutoff)
 
-    def dielectric_tensor(self, job: Job, local_fields: bool) -> np.ndarray:
+    def dielectric_tensor(self, job: kinds.Job[State], local_fields: bool) -> np.ndarray:
         bare = job.once("modes at Gamma", lambda: next(self.fluid(job, self.cutoff(job)).solvers(np.zeros((1, 3))))())
         self.warn_of_response(job)
         return modes.dielectric_tensor(bare, local_fields)
 
-    def rotations(self, job: Job) -> list[np.ndarray]:
+    def rotations(self, job: kinds.Job[State]) -> list[np.ndarray]:
         """Those that may reduce the q mesh."""
         return []
 
-    def fingerprint(self, job: Job) -> object:
+    def fingerprint(self, job: kinds.Job[State]) -> object:
         """What tells this kind and its options from all others in a checkpoint. It must never change."""
         raise NotImplementedError
 
-    def signature(self, job: Job) -> list[float]:
+    def signature(self, job: kinds.Job[State]) -> list[float]:
         """Numbers of its own that a checkpoint must match within a tolerance."""
         return []
 
-    def warn_of_stored_energy(self, job: Job) -> None:
+    def warn_of_stored_energy(self, job: kinds.Job[State]) -> None:
         """Say what ``fluid`` would have said, when a checkpoint holds every q point."""
 
-    def warn_of_response(self, job: Job) -> None:
+    def warn_of_response(self, job: kinds.Job[State]) -> None:
         """Say if the dielectric tensor is not converged."""
 
     def check_extrapolation(self) -> None:
         """Refuse if the energy does not tend to its limit as ke_cutoff^(-3/2)."""
 
-    def guide(self, job: Job) -> kinds.Guide:
+    def guide(self, job: kinds.Job[State]) -> kinds.Guide:
         """What keeps the next cell of a scan on the same surface."""
         return None
 
-    def wannier_functions(self, job: Job) -> WannierFunctions:
+    def wannier_functions(self, job: kinds.Job[State]) -> WannierFunctions:
         raise ValueError("This kind of fluid has no Wannier functions. Use fluids='orbital'.")

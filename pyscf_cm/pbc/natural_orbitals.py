@@ -7,19 +7,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyscf_cm.pbc import plane_waves
-from pyscf_cm.pbc.plane_waves import Bands, Lattice
-from pyscf_cm.pbc.pseudopotential import Projectors
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal.symmetry import Operation
+from pyscf_cm.pbc.state import Projectors
 
-REACH = 6.0  # a projector ends at this times r_l in space, and at this over r_l in wavevector
 NATURAL_CUT = 1e-8  # relative to the largest weight; 1e-6 moves E_c by 1e-7 Ha
 
 
 class NaturalOrbitals:
     def __init__(self, projectors: Projectors, lattice: Lattice, top_wave: float, top_orbital_wave: float) -> None:
         self.projectors, self.lattice = projectors, lattice
-        self.sensed = top_wave + REACH / min(projectors.radii)
-        radius = REACH * max(projectors.radii)
+        self.sensed = top_wave + projectors.top_wave
+        radius = projectors.radius
         divisions = np.floor(lattice.extent(self.sensed + min(self.sensed, top_orbital_wave))) + 1
         halves = radius * np.linalg.norm(lattice.reciprocal, axis=1) / (2 * np.pi) * divisions
         self.steps = [np.arange(-int(half), int(half) + 1) / n for half, n in zip(halves, divisions, strict=True)]
@@ -28,7 +28,7 @@ class NaturalOrbitals:
         offsets = np.stack(np.meshgrid(*self.steps, indexing="ij"), axis=-1) @ lattice.vectors
         self.inside = (offsets**2).sum(axis=-1) <= radius**2
         self.offsets = offsets[self.inside]
-        self._weight = np.exp(-(self.offsets**2).sum(axis=1) / (2 * max(projectors.radii) ** 2))
+        self._weight = np.exp(-(self.offsets**2).sum(axis=1) / (2 * projectors.width**2))
         self.orbitals = np.zeros((0, len(self.offsets)))  # not normalised: they carry the occupations
 
     def _phases(self, k: np.ndarray, miller: np.ndarray) -> list[np.ndarray]:
@@ -53,7 +53,7 @@ class NaturalOrbitals:
 
     def is_kept_by(self, rotation: np.ndarray) -> bool:
         """Whether x -> R x, in the cell's coordinates, takes the grid's points to others."""
-        return not (self._divisions[:, None] * rotation % self._divisions).any()
+        return Operation(rotation, np.zeros(3)).keeps(self._divisions)
 
     def turned(self, rotation: np.ndarray) -> np.ndarray:
         """phi(R x)."""

@@ -66,6 +66,13 @@ class Resources:
         self._held = lib.current_memory()[0]
         self._warned = False
 
+    @classmethod
+    def default(cls) -> Resources:
+        return cls(lib.param.MAX_MEMORY, lib.logger.Logger(verbose=lib.logger.WARN))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restored, (self.max_memory, self.log.verbose)
+
     def require(self, size: float, job: str, cure: str) -> None:
         """Refuse a job whose own arrays exceed ``max_memory``."""
         need = size / MEGABYTE
@@ -101,3 +108,8 @@ class Resources:
 
     def map(self, function: Callable[[Item], Result], items: list[Item], workers: int, label: str) -> Iterator[Result]:
         return self.progress(thread_map(function, items, min(workers, len(items))), len(items), label)
+
+
+def _restored(max_memory: float, verbose: int) -> Resources:
+    """A pickle cannot hold the log's stream."""
+    return Resources(max_memory, lib.logger.Logger(verbose=verbose))

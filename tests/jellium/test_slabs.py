@@ -31,6 +31,7 @@ def test_reference_values(row):
     assert 1e3 * mf.RPA().kernel() == approx(row[7], abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rs", "width", "method", "expected"),
     [
@@ -62,6 +63,7 @@ def test_no_gap_is_one_slab_of_twice_the_width():
     assert touching == approx(whole, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_thick_slab_tends_to_the_uniform_gas():
     """The surfaces add a term in 1/width, which a fit over the quantum oscillations takes out."""
     rs = 4.0

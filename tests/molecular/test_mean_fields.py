@@ -48,6 +48,7 @@ WRAPPERS = {  # with the tolerance
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_wrappers_and_ways_to_write_a_molecule(name, fluid):
     build, tolerance = WRAPPERS[name]
@@ -63,6 +64,7 @@ def test_x2c_keeps_its_hamiltonian(fluid):
     assert energies(mf, fluid) == approx([plain_twin(mf).CMRPA(**fluid).kernel(), mf.e_tot], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["PCM", "ddCOSMO", "SMD"])
 @pytest.mark.parametrize("charge", [0, 1])
 def test_a_solvent_is_part_of_the_energy(model, charge, fluid):

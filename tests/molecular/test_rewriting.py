@@ -4,6 +4,7 @@ import functools
 import pickle
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from molecules import FLUIDS, molecule
@@ -27,6 +28,7 @@ def plain(kind, omega):
     return scf.RHF(molecule(ATOMS, unit="bohr")).run(conv_tol=1e-12).CMRPA(**FLUIDS[kind], omega=omega).e_tot
 
 
+@pytest.mark.slow
 @given(
     kind=st.integers(0, len(FLUIDS) - 1),
     omega=st.sampled_from([None, 0.5]),

@@ -26,6 +26,7 @@ MEAN_FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEAN_FIELDS)
 def test_a_scanner_keeps_nothing_from_its_first_system(name):
     def fresh(mol):
@@ -43,6 +44,7 @@ def test_only_the_chemical_core_follows_the_system():
     assert cm.set(frozen=2).reset(molecule("HF")).frozen == 2
 
 
+@pytest.mark.slow
 def test_forces_hold_the_solvent_and_take_pyscfs_arguments():
     mf = scf.RHF(molecule("HF", "sto-3g")).PCM().run(conv_tol=1e-11)
     cm = mf.CMRPA(**ORBITAL_FLUIDS)

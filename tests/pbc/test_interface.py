@@ -33,6 +33,7 @@ VARIANTS = {  # with the tolerance
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_form_of_one_mean_field_gives_the_same(name):
     build, tolerance = VARIANTS[name]
@@ -96,6 +97,7 @@ def test_the_papers_functional():
     assert cm.e_corr_sr < cm.e_corr_lr < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"fluids": "orbital", "order": 2}], ids=["single", "orbital"])
 def test_a_scanner_holds_its_settings_and_is_smooth(options):
     mf, settings = soft_argon(), {"omega": 0.3, "qmesh": (1, 1, 2), "ke_cutoff": 1.5, **options}

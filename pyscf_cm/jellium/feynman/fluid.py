@@ -88,7 +88,7 @@ class Fluid:
 
 
 @dataclass(frozen=True)
-class FeynmanFluid(SlabKind):
+class SlabFeynman(SlabKind):
     def fluid(self, ground: GroundState, omega: float | None, least_q: float, resources: Resources) -> Fluid:
         return Fluid(ground, omega, least_q, resources)
 

@@ -17,10 +17,10 @@ import scipy.linalg
 
 from pyscf_cm.core import modes
 from pyscf_cm.host import atoms
-from pyscf_cm.molecular import grid
 from pyscf_cm.molecular.feynman import fluid, matrices, orbitals
 from pyscf_cm.molecular.grad import quadrature, two_electron
 from pyscf_cm.molecular.grad.slopes import OrbitalSlope, Slope
+from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.compiled import kernel
 
 

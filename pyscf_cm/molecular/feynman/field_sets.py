@@ -7,7 +7,7 @@ from pyscf import gto
 from pyscf.data import elements
 
 from pyscf_cm.host.atoms import Shells
-from pyscf_cm.molecular import bases, grid
+from pyscf_cm.molecular.integrals import bases, grid
 
 SLATER_N = (1, 2, 3, 3.7, 4, 4.2, 4.3)  # effective principal quantum numbers
 CLOSED_SHELLS = (2, 10, 28, 46, 78)

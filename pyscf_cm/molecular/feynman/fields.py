@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 from pyscf import gto
 
-from pyscf_cm.molecular import coulomb, harmonics
+from pyscf_cm.core import boys, harmonics
+from pyscf_cm.molecular.integrals import coulomb
 from pyscf_cm.runtime.compiled import kernel
 
 # Added to the unit diagonal of the metric. Unlike a cut on its eigenvalues, it leaves the energy smooth.
@@ -41,10 +42,10 @@ def _evaluate(points: np.ndarray, fit: tuple, functions: np.ndarray, lookup: tup
             bend[:] = 0.0
             for primitive in range(begin, end):
                 exponent, factor = primitives[primitive]
-                coulomb.add_boys(square, exponent, factor, angular, lookup, radial)
-                coulomb.add_boys(square, exponent, -2 * exponent * factor, angular + 1, lookup, slope)
+                boys.add_boys(square, exponent, factor, angular, lookup, radial)
+                boys.add_boys(square, exponent, -2 * exponent * factor, angular + 1, lookup, slope)
                 if second:
-                    coulomb.add_boys(square, exponent, 4 * exponent**2 * factor, angular + 2, lookup, bend)
+                    boys.add_boys(square, exponent, 4 * exponent**2 * factor, angular + 2, lookup, bend)
         last_atom, last_shell = atom, shell
         own = angles[angular * angular + m]
         for g in range(count):
@@ -71,7 +72,7 @@ class Fields:
         self.origin = fit.centres.mean(axis=0)
         degrees = fit.shells[:, 1]
         self._functions = np.array([(shell, m) for shell, own in enumerate(degrees) for m in range(2 * own + 1)])
-        self._lookup = coulomb.tables(int(degrees.max()) + 2)[:2]
+        self._lookup = boys.tables(int(degrees.max()) + 2)
 
     @functools.cached_property
     def _scaled(self) -> tuple[tuple, np.ndarray, np.ndarray]:

@@ -9,9 +9,9 @@ import scipy.linalg
 from pyscf import dft, gto
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.molecular import grid
 from pyscf_cm.molecular.feynman import matrices, orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
+from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.resources import Resources
 
 # These are added to the diagonal of A. They stiffen the combinations of fields that vanish on the electrons, and do so

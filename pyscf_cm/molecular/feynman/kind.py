@@ -8,10 +8,11 @@ import numpy as np
 from pyscf import gto
 
 from pyscf_cm.core import modes
-from pyscf_cm.molecular import bases, frozen_core, grid
+from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.feynman import derivative, field_sets, fluid, matrices, orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
 from pyscf_cm.molecular.grad.slopes import Slope
+from pyscf_cm.molecular.integrals import bases, grid
 from pyscf_cm.molecular.kind import Job, MolecularKind
 from pyscf_cm.runtime.resources import Resources
 
@@ -28,7 +29,7 @@ def plan_memory(counts: list[tuple[int, int]], fields: int, points: int, resourc
 
 
 @dataclass(frozen=True)
-class FeynmanFluid(MolecularKind):
+class MolecularFeynman(MolecularKind):
     differentiable = True
 
     frozen: frozen_core.Frozen = None

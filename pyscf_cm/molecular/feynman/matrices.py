@@ -17,10 +17,10 @@ import scipy.spatial
 from pyscf import gto
 
 from pyscf_cm.core import linalg
-from pyscf_cm.molecular import gaussians, grid
 from pyscf_cm.molecular.feynman import orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
 from pyscf_cm.molecular.feynman.orbitals import Occupied
+from pyscf_cm.molecular.integrals import gaussians, grid
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources
 

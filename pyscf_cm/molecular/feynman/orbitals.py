@@ -9,8 +9,9 @@ import scipy.linalg
 from pyscf import gto
 
 from pyscf_cm.core import linalg, modes
-from pyscf_cm.molecular import frozen_core, grid
+from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.ground_state import GroundState
+from pyscf_cm.molecular.integrals import grid
 
 EQUAL_OCCUPATIONS = 1e-9
 FEWEST_TO_LOCALISE = 8

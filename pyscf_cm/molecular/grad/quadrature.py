@@ -8,8 +8,9 @@ import numpy as np
 from pyscf import dft
 from pyscf.dft import gen_grid, radi
 
+from pyscf_cm.core import harmonics
 from pyscf_cm.host import atoms
-from pyscf_cm.molecular import grid, harmonics
+from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.compiled import kernel
 
 STRATMANN_WIDTH = 0.64

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse
 from pyscf import gto
 
-from pyscf_cm.molecular import coulomb, gaussians
+from pyscf_cm.core import boys, harmonics
+from pyscf_cm.molecular.integrals import gaussians
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources
 
@@ -26,29 +27,13 @@ NEGLIGIBLE = 1e-10  # the overlap of two primitives that is left out
 Factors = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
-def _powers(degree: int) -> list[tuple[int, ...]]:
-    return [(a, b, degree - a - b) for a in range(degree, -1, -1) for b in range(degree - a, -1, -1)]
-
-
 @functools.cache
 def _hermite_tables(highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The indices (t, u, v) by degree, their inverse, and where each degree starts."""
-    powers = np.array([own for degree in range(highest + 1) for own in _powers(degree)])
+    powers = np.array([own for degree in range(highest + 1) for own in harmonics.monomials(degree)])
     place = np.zeros((highest + 1,) * 3, dtype=np.int64)
     place[tuple(powers.T)] = np.arange(len(powers))
     return powers, place, np.searchsorted(powers.sum(axis=1), np.arange(highest + 2))
-
-
-def _forms(angular: int, cart: bool) -> np.ndarray:
-    """(functions, monomials) of a shell."""
-    return np.eye(len(_powers(angular))) if cart and angular > 1 else gto.cart2sph(angular).T
-
-
-def _padded(forms: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    table = np.zeros((len(forms), *forms[-1].shape))
-    for target, own in zip(table, forms, strict=True):
-        target[: len(own), : own.shape[1]] = own
-    return table, np.array([len(own) for own in forms])
 
 
 def _coefficients(mol: gto.Mole, shell: int) -> np.ndarray:
@@ -61,7 +46,10 @@ def _lowered(angular: int, degree: int) -> np.ndarray:
     def share(a: int, t: int) -> float:
         return math.comb(a, t) * math.prod(range(a - t - 1, 0, -2)) * ((a - t) % 2 == 0)
 
-    return np.array([[math.prod(map(share, a, t)) for a in _powers(angular)] for t in _powers(degree)], dtype=float)
+    return np.array(
+        [[math.prod(map(share, a, t)) for a in harmonics.monomials(angular)] for t in harmonics.monomials(degree)],
+        dtype=float,
+    )
 
 
 @kernel
@@ -76,7 +64,7 @@ def _potentials(
     for degree in range(len(groups) - 1):
         first, count, top = groups[degree], groups[degree + 1] - groups[degree], order + degree
         rows = work[: (starts[top + 1] + 8) * count].reshape(starts[top + 1] + 8, count)
-        offsets, t, decay, boys, scale, ratio, r = rows[:3], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8:]
+        offsets, t, decay, f, scale, ratio, r = rows[:3], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8:]
         for axis in range(3):
             source, target = centres[axis, first : first + count], offsets[axis]
             for k in range(count):
@@ -85,11 +73,11 @@ def _potentials(
         for k in range(count):
             reduced = 1 / (1 / exponent + own[k])
             t[k] = reduced * (offsets[0, k] ** 2 + offsets[1, k] ** 2 + offsets[2, k] ** 2)
-            scale[k], ratio[k], boys[k] = np.sqrt(reduced), -2 * reduced, 0.0
+            scale[k], ratio[k], f[k] = np.sqrt(reduced), -2 * reduced, 0.0
         for _ in range(top):
             for k in range(count):
                 scale[k] *= ratio[k]
-        coulomb.add_boys(t, 1.0, 1.0, top, lookup, boys)
+        boys.add_boys(t, 1.0, 1.0, top, lookup, f)
         gaussians.gaussian(t, 1.0, decay)
         for n in range(top, -1, -1):
             for h in range(starts[top - n + 1] - 1, 0, -1):
@@ -101,10 +89,10 @@ def _potentials(
                 for k in range(count):
                     target[k] = offset[k] * one[k] + more * two[k]
             for k in range(count):
-                r[0, k] = scale[k] * boys[k]
+                r[0, k] = scale[k] * f[k]
             for k in range(count):
                 scale[k] /= ratio[k]
-                boys[k] = (2 * t[k] * boys[k] + decay[k]) / (2 * n - 1)
+                f[k] = (2 * t[k] * f[k] + decay[k]) / (2 * n - 1)
         for m in range(sizes[degree]):
             for g in range(starts[degree], starts[degree + 1]):
                 factor = forms[degree, m, g - starts[degree]]
@@ -204,12 +192,19 @@ class ThreeCentres:
     def __init__(self, mol: gto.Mole, auxmol: gto.Mole, owners: np.ndarray) -> None:
         """``owners`` has the atom of each fitting function."""
         self._mol, highest = mol, max(map(auxmol.bas_angular, range(auxmol.nbas)))
-        forms = [np.eye(len(_powers(n))) if auxmol.cart else _forms(n, False) for n in range(highest + 1)]
+        forms = [
+            np.eye(len(harmonics.monomials(n))) if auxmol.cart else harmonics.shell_forms(n, False)
+            for n in range(highest + 1)
+        ]
         groups: list[list[tuple[int, float, np.ndarray]]] = [[] for _ in forms]
         for shell in range(auxmol.nbas):
             angular = auxmol.bas_angular(shell)
             for degree in range(angular, -1 if auxmol.cart else angular - 1, -2):
-                mixing = _lowered(angular, degree) @ _forms(angular, True).T if auxmol.cart else np.eye(2 * degree + 1)
+                mixing = (
+                    _lowered(angular, degree) @ harmonics.shell_forms(angular, True).T
+                    if auxmol.cart
+                    else np.eye(2 * degree + 1)
+                )
                 for q, row in zip(auxmol.bas_exp(shell), _coefficients(auxmol, shell), strict=True):
                     factor = (-1) ** degree * 2 * np.pi / q**1.5 / (2 * q) ** ((angular + degree) / 2)
                     groups[degree].append((auxmol.ao_loc[shell], q, np.kron(factor * row, mixing)))
@@ -226,7 +221,10 @@ class ThreeCentres:
         self._owners = owners[[start for start, _ in columns]]
         starts, exponents, _ = zip(*itertools.chain(*groups), strict=True)
         self._centres = np.ascontiguousarray(mol.atom_coords()[owners[list(starts)]].T)
-        self._widths, self._layout = 1 / np.array(exponents), (np.cumsum([0, *map(len, groups)]), *_padded(forms))
+        self._widths, self._layout = (
+            1 / np.array(exponents),
+            (np.cumsum([0, *map(len, groups)]), *harmonics.padded(forms)),
+        )
 
     def gradient(self, factors: Factors, rank: int, omega: float | None, resources: Resources) -> np.ndarray:
         """The weights are symmetric in mu and nu, and ``rank`` is their factors' inner size."""
@@ -235,11 +233,11 @@ class ThreeCentres:
         mol, size, ends = self._mol, len(self._owners), self._mol.ao_loc
         shells = [
             (int(n := mol.bas_angular(i)), mol.bas_coord(i).copy(), mol.bas_exp(i).copy(),
-             np.ascontiguousarray(_coefficients(mol, i)), np.ascontiguousarray(_forms(n, mol.cart)))
+             np.ascontiguousarray(_coefficients(mol, i)), np.ascontiguousarray(harmonics.shell_forms(n, mol.cart)))
             for i in range(mol.nbas)
         ]  # fmt: skip
         top = 2 * max(shell[0] for shell in shells) + len(self._layout[0]) - 1
-        tables = *_hermite_tables(top), coulomb.tables(top)[:2]
+        tables = *_hermite_tables(top), boys.tables(top)
         fit = self._centres, self._widths + (omega**-2 if omega else 0), *self._layout
         edges = np.unique([*np.searchsorted(ends, np.arange(0, mol.nao, ROWS)), mol.nbas])
 

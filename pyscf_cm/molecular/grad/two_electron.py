@@ -15,7 +15,7 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms
 from pyscf_cm.molecular.grad.three_centres import ThreeCentres
-from pyscf_cm.molecular.split_fit import Integrals, SplitFit
+from pyscf_cm.molecular.integrals.split_fit import Integrals, SplitFit
 from pyscf_cm.runtime.resources import Resources
 
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]  # for each spin, the occupied orbitals C and as many partners Y

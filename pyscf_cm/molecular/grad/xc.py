@@ -13,14 +13,14 @@ import numpy as np
 from pyscf import dft, gto
 from pyscf.dft import numint
 
-from pyscf_cm.core.short_range import Term
+from pyscf_cm.core import functionals
+from pyscf_cm.core.functionals import Term
 from pyscf_cm.host import atoms
-from pyscf_cm.molecular import grid
 from pyscf_cm.molecular.grad import quadrature
+from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.resources import Resources, thread_map
 
 LEAST_DENSITY = 1e-11
-COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
 
 Orbitals = Sequence[np.ndarray]  # (AO, occupied) for each spin; a single one holds two electrons in each
 
@@ -29,31 +29,11 @@ class Functional(NamedTuple):
     terms: Sequence[Term]
     grids: dft.Grids
     omega: float | None = None  # for those that have a range
-    library: numint.NumInt = numint.NumInt()
+    library: numint.NumInt = functionals.LIBXC
 
     def derivatives(self, rho: np.ndarray, order: int) -> list[np.ndarray]:
         """The energy per volume, and its first ``order`` derivatives by the density."""
-        spins, total = len(rho), rho[:, 0].sum(axis=0)
-        keep = total > LEAST_DENSITY
-        result = [np.zeros((*(spins, 5) * n, len(total))) for n in range(order + 1)]
-        for term in self.terms if keep.any() else ():
-            kind = self.library.libxc.xc_type(term.xc)
-            size = COMPONENTS[kind]
-            used = 1 if term.flat else size
-            own = rho[:, :size, keep]
-            own = np.ascontiguousarray(own.sum(axis=0, keepdims=True) if term.unpolarised else own)
-            own[:, used:] = 0
-            found = self.library.eval_xc_eff(
-                term.xc,
-                own if len(own) > 1 else own[0],
-                order,
-                None if kind == "MGGA" else self.omega,
-                kind,
-                spin=len(own) - 1,
-            )
-            for n, (target, values) in enumerate(zip(result, (found[0] * total[keep], *found[1:]), strict=False)):
-                part = (slice(None), slice(used)) * n
-                target[part][..., keep] += term.weight * values.reshape(*(len(own), size) * n, -1)[part]
+        result = functionals.weighted_sum(self.terms, rho, order, LEAST_DENSITY, self.omega, self.library)
         if not all(np.isfinite(own).all() for own in result):
             raise FloatingPointError("libxc's derivatives are not finite on this density. Try another grid.")
         return result

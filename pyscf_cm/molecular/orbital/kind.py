@@ -8,8 +8,9 @@ import numpy as np
 
 from pyscf_cm import kinds
 from pyscf_cm.core import modes
-from pyscf_cm.molecular import bases, frozen_core, grid
-from pyscf_cm.molecular.coulomb import CoulombFit
+from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular.integrals import bases, grid
+from pyscf_cm.molecular.integrals.coulomb import CoulombFit
 from pyscf_cm.molecular.kind import Job, MolecularKind
 from pyscf_cm.molecular.orbital import active_space, orbital_fluids
 from pyscf_cm.runtime import options

@@ -20,8 +20,8 @@ import scipy.spatial
 from pyscf import dft, gto
 
 from pyscf_cm.core import linalg, modes, trial_functions
-from pyscf_cm.molecular import grid
-from pyscf_cm.molecular.coulomb import CoulombFit
+from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.molecular.integrals.coulomb import CoulombFit
 from pyscf_cm.molecular.orbital import localisation, spin_orientation
 from pyscf_cm.molecular.orbital.active_space import ActiveSpace
 from pyscf_cm.runtime import resources

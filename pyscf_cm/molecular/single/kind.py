@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyscf_cm.core import modes
-from pyscf_cm.molecular import bases, grid
-from pyscf_cm.molecular.coulomb import CoulombFit
+from pyscf_cm.molecular.integrals import bases, grid
+from pyscf_cm.molecular.integrals.coulomb import CoulombFit
 from pyscf_cm.molecular.kind import Job, MolecularKind
 from pyscf_cm.molecular.single import single_fluid
 

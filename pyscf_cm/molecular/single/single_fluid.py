@@ -8,9 +8,9 @@ import numpy as np
 from pyscf import dft, gto
 
 from pyscf_cm.core import linalg, modes
-from pyscf_cm.molecular import grid, skeleton
-from pyscf_cm.molecular.coulomb import CoulombFit
 from pyscf_cm.molecular.ground_state import GroundState
+from pyscf_cm.molecular.integrals import grid, skeleton
+from pyscf_cm.molecular.integrals.coulomb import CoulombFit
 from pyscf_cm.molecular.single import stiffness
 from pyscf_cm.runtime.resources import Resources
 

@@ -9,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.pbc import plane_waves, pseudopotential
-from pyscf_cm.pbc.feynman import f_sum, pairs, sampling, sheet, zone
+from pyscf_cm.pbc.feynman import f_sum, pairs, sampling, sheet
 from pyscf_cm.pbc.feynman.sheet import Sheet
-from pyscf_cm.pbc.feynman.zone import Grid
-from pyscf_cm.pbc.fixed_potential import NewBands
-from pyscf_cm.pbc.ground_state import GroundState, KPoint
-from pyscf_cm.pbc.plane_waves import Lattice
 from pyscf_cm.pbc.q_loop import Task
+from pyscf_cm.pbc.reciprocal import plane_waves, zone
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.pbc.reciprocal.zone import Grid
+from pyscf_cm.pbc.state import BandSolver, CrystalState, KPoint
 from pyscf_cm.runtime.resources import Resources
 
 # Stiffer modes keep their share of S but get this frequency, in hartree. Their squares would swamp the soft ones.
@@ -53,30 +52,32 @@ class Source:
     spins: list[Spin]
 
     def _spin_modes(self, spin: Spin, q: np.ndarray) -> modes.Modes:
-        own, lattice = self.settings, self.settings.lattice
-        miller, waves = lattice.sphere(q, own.cutoff)
-        mesh = pairs.pair_mesh(lattice, own.top, own.cutoff)
-        blocked, gaps, amplitudes = pairs.sums(spin.here, spin.there, q, miller, mesh, own.window)
+        settings, lattice = self.settings, self.settings.lattice
+        miller, waves = lattice.sphere(q, settings.cutoff)
+        mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
+        blocked, gaps, amplitudes = pairs.sums(spin.here, spin.there, q, miller, mesh, settings.window)
         mass = (spin.here.mass(miller) + spin.there.mass(miller)) / 2
         structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.matrix(mass, q, miller, waves)
         del mass
         # A fading wave leaves the interaction, and as a field it stiffens until it cannot move.
-        fade = np.maximum(plane_waves.fade(waves, own.cutoff, own.taper), LEAST_FADE)
+        fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
         stiffness.flat[:: len(waves) + 1] *= 1 + (1 - fade) ** 2 / fade
         explicit = amplitudes.conj().T
         structure -= explicit @ amplitudes
         stiffness -= explicit * gaps @ amplitudes
-        frequencies, factor, vectors = scalar_field.solve(structure, stiffness, WINDOW_CURE if own.window else CURE)
+        frequencies, factor, vectors = scalar_field.solve(
+            structure, stiffness, WINDOW_CURE if settings.window else CURE
+        )
         capped = np.minimum(frequencies, STIFFEST)
         overlaps = np.hstack([factor @ vectors * np.sqrt(capped / frequencies), explicit * np.sqrt(gaps)])
-        rows = plane_waves.coulomb_rows(waves, own.omega) * np.sqrt(2 * fade / lattice.volume)
+        rows = plane_waves.coulomb_rows(waves, settings.omega) * np.sqrt(2 * fade / lattice.volume)
         return modes.Modes(np.concatenate([capped, gaps]) ** 2, rows[:, None] * overlaps)
 
     def modes_at(self, q: np.ndarray) -> modes.Modes:
         return modes.join([self._spin_modes(spin, q) for spin in self.spins])
 
 
-def memory(ground: GroundState, grid: Grid, settings: Settings) -> tuple[float, float]:
+def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float, float]:
     """In bytes: the bands on this mesh, and the work at one q."""
     lattice, spins, window = settings.lattice, len(ground.spins), settings.window
     occupied = bands = max(len(point.energies) for spin in ground.spins for point in spin)
@@ -90,11 +91,11 @@ def memory(ground: GroundState, grid: Grid, settings: Settings) -> tuple[float, 
         zone.of(grid, ground.stars).size * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16
     )
     work = 16 * (fields * ((8 + 4 * spins) * fields + 4 * transitions + 4 * pairs.ROWS) + 4 * bands * points) + 3e7
-    return float(stored + 5e6 * spins * ground.cell.natm), float(work)
+    return float(stored + 5e6 * spins * len(ground.atoms.labels)), float(work)
 
 
 class FeynmanFluid:
-    def __init__(self, ground: GroundState, grid: Grid, settings: Settings, resources: Resources) -> None:
+    def __init__(self, ground: CrystalState, grid: Grid, settings: Settings, resources: Resources) -> None:
         self.ground, self.grid, self.settings, self.resources = ground, grid, settings, resources
         self._bases: dict[bool, list[tuple[Sheet, f_sum.FSum]]] = {}
         self._last: tuple[Grid, Source] | None = None
@@ -104,23 +105,23 @@ class FeynmanFluid:
         return memory(self.ground, self.grid, self.settings)[1]
 
     @cached_property
-    def _new_bands(self) -> NewBands:
-        return NewBands(self.ground, self.resources)
+    def _new_bands(self) -> BandSolver:
+        return self.ground.host.new_bands(self.ground, self.resources)
 
     def _sheets(self, grid: Grid, at_hand: bool) -> list[Sheet]:
-        ground, own = self.ground, self.settings
+        ground, settings = self.ground, self.settings
         if at_hand:
-            samples = sampling.from_mean_field(ground, grid, own.window)
+            samples = sampling.from_mean_field(ground, grid, settings.window)
         else:
-            samples = sampling.from_potential(self._new_bands, grid, own.window)
+            samples = sampling.from_potential(self._new_bands, grid, settings.window)
         filled = [sample for sample, spin in zip(samples, ground.spins, strict=True) if _has_electrons(spin)]
-        return [sheet.expand(ground, sample, own.top, own.cutoff, self.resources) for sample in filled]
+        return [sheet.expand(ground, sample, settings.top, settings.cutoff, self.resources) for sample in filled]
 
     def _base(self, at_hand: bool) -> list[tuple[Sheet, f_sum.FSum]]:
         if at_hand not in self._bases:
-            own, atoms = self.settings, pseudopotential.projectors(self.ground.cell)
+            settings, atoms = self.settings, self.ground.host.projectors()
             self._bases[at_hand] = [
-                (bands, f_sum.build(bands, atoms, own.lattice, own.top, own.cutoff, self.resources))
+                (bands, f_sum.build(bands, atoms, settings.lattice, settings.top, settings.cutoff, self.resources))
                 for bands in self._sheets(self.grid, at_hand)
             ]
         return self._bases[at_hand]
@@ -136,7 +137,7 @@ class FeynmanFluid:
         # A tiny step would mostly see the SCF's noise, unless the bands at both ends are of the very same potential.
         base = self._base(sampling.is_at_hand(self.ground, self.grid) and self.grid.holds(q + target.origin))
         others = [here for here, _ in base] if stays else self._sheets(target, at_hand=False)
-        spins = [Spin(here, there, own) for (here, own), there in zip(base, others, strict=True)]
+        spins = [Spin(here, there, rule) for (here, rule), there in zip(base, others, strict=True)]
         self._last = target, Source(self.settings, spins)
         return self._last[1]
 

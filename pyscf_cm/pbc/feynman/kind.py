@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_cm import kinds
-from pyscf_cm.pbc import qmesh, spectra
 from pyscf_cm.pbc.feynman import meshes, sampling, sheet
 from pyscf_cm.pbc.feynman.fluid import FeynmanFluid, Settings, memory
-from pyscf_cm.pbc.feynman.zone import Grid
-from pyscf_cm.pbc.ground_state import GroundState
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, Job
-from pyscf_cm.pbc.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal import qmesh
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal.zone import Grid
+from pyscf_cm.pbc.response import spectra
+from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
 
 LEAST_CUTOFF = 6.0  # hartree
@@ -31,7 +32,7 @@ ANY_Q = (0.0123, 0.0234, 0.0345)  # one that keeps no symmetry
 
 
 @dataclass(frozen=True)
-class Feynman(CrystalKind):
+class Feynman(CrystalKind[CrystalState]):
     needs_local_potential = False
 
     kmesh: Mesh | None = None
@@ -47,10 +48,10 @@ class Feynman(CrystalKind):
             if self.taper > 1:
                 raise ValueError(f"taper is a share of ke_cutoff, from 0 to 1; it is {self.taper:g}.")
 
-    def _grid(self, ground: GroundState) -> Grid:
-        own = sampling.own_grid(ground)
-        if own is not None and self.kmesh in (None, own.mesh):
-            return own
+    def _grid(self, ground: CrystalState) -> Grid:
+        given = sampling.own_grid(ground)
+        if given is not None and self.kmesh in (None, given.mesh):
+            return given
         if self.kmesh is None:
             raise NotImplementedError(
                 "The Feynman fluid needs k points that make one uniform mesh, shifted or not, and these make none. "
@@ -58,7 +59,7 @@ class Feynman(CrystalKind):
             )
         return Grid(self.kmesh)
 
-    def check(self, ground: GroundState, warn: kinds.Warn) -> None:
+    def check(self, ground: CrystalState, warn: kinds.Warn) -> None:
         grid = self._grid(ground)
         if ground.is_metal and not sampling.smearing(ground):
             raise NotImplementedError(
@@ -72,7 +73,7 @@ class Feynman(CrystalKind):
         if self.window:
             self._check_window(ground, warn)
 
-    def _check_window(self, ground: GroundState, warn: kinds.Warn) -> None:
+    def _check_window(self, ground: CrystalState, warn: kinds.Warn) -> None:
         if ground.non_local_part:
             raise NotImplementedError(
                 f"A window needs the gaps of a local potential, and not those of {ground.non_local_part}. Use window=0."
@@ -98,7 +99,7 @@ class Feynman(CrystalKind):
     def taper_used(self) -> float:
         return TAPER * (self.ke_cutoff is None) if self.taper is None else self.taper
 
-    def automatic_qmesh(self, ground: GroundState) -> Mesh:
+    def automatic_qmesh(self, ground: CrystalState) -> Mesh:
         return meshes.automatic(ground, self._grid(ground).mesh)
 
     def divergence(self, omega: float | str | None) -> str:

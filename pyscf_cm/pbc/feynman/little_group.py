@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_cm.pbc.feynman.zone import ON_MESH, Zone
+from pyscf_cm.pbc.reciprocal.zone import ON_MESH, Zone
 
 
 class Element(NamedTuple):
@@ -28,7 +28,7 @@ class LittleGroup:
         """With ``swaps`` the two ends of a pair may change places, which needs the same bands at both."""
         self._points, self._q = zone.grid.points, q
         self._following = zone.grid.index(self._points + q) if swaps else None
-        where = {own: index for index, own in enumerate(map(tuple, miller.tolist()))}
+        where = {wave: index for index, wave in enumerate(map(tuple, miller.tolist()))}
         elements = []
         for operation, images in zip(zone.operations, zone.images, strict=True):
             for swapped in (False, True)[: 1 + swaps]:
@@ -36,17 +36,17 @@ class LittleGroup:
                 fold = q @ turn - q
                 if abs(fold - fold.round()).max() < ON_MESH * abs(q).max():
                     moved = (miller @ turn + fold.round().astype(int)).tolist()
-                    places = np.array([where.get(own, -1) for own in map(tuple, moved)])
-                    phases = np.exp(-2j * np.pi * (miller @ operation.shift))
+                    places = np.array([where.get(wave, -1) for wave in map(tuple, moved)])
+                    phases = operation.phases(miller).conj()
                     pairs = images[self._following] if swapped else images
                     elements.append(Element(pairs, places, phases, operation.reverses != swapped))
         # Rounding can leave a field inside the sphere, and its image outside.
-        whole = moves_fields and all(own.places.min() >= 0 for own in elements)
-        self.elements = [own for own in elements if whole or own.keeps_fields]
+        whole = moves_fields and all(element.places.min() >= 0 for element in elements)
+        self.elements = [element for element in elements if whole or element.keeps_fields]
 
     def walk(self) -> Iterator[tuple[np.ndarray, int, bool]]:
         """One k of each orbit, the orbit's size, and whether that k is the last one's k + q."""
-        orbits = np.transpose([own.pairs for own in self.elements])
+        orbits = np.transpose([element.pairs for element in self.elements])
         done = np.zeros(len(orbits), dtype=bool)
         for start, k in enumerate(self._points):
             index, steps = start, 0
@@ -58,10 +58,10 @@ class LittleGroup:
 
     def average(self, matrix: np.ndarray) -> np.ndarray:
         """Makes the whole sum of X* X from that along the walk."""
-        if all(own.keeps_fields for own in self.elements):
+        if all(element.keeps_fields for element in self.elements):
             return matrix
         total = np.zeros_like(matrix)
-        for own in self.elements:
-            image = own.phases.conj()[:, None] * matrix * own.phases
-            total[np.ix_(own.places, own.places)] += image.conj() if own.conjugates else image
+        for element in self.elements:
+            image = element.phases.conj()[:, None] * matrix * element.phases
+            total[np.ix_(element.places, element.places)] += image.conj() if element.conjugates else image
         return total / len(self.elements)

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyscf_cm.pbc import qmesh
-from pyscf_cm.pbc.ground_state import GroundState
-from pyscf_cm.pbc.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal import qmesh
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
+from pyscf_cm.pbc.state import CrystalState
 
 VACUUM, GAP = 1e-3, 0.2  # a plane's share of the mean density; between the layers of graphite it is 0.07
 LAYER_STEP = 0.35  # 1/bohr between q points: the binding of layers comes from long waves
@@ -24,12 +24,12 @@ def stays_on_mesh(kmesh: Mesh, mesh: Mesh) -> bool:
     return all(size % (2 * n) == 0 for size, n in zip(kmesh, mesh, strict=True))
 
 
-def automatic(ground: GroundState, kmesh: Mesh) -> Mesh:
+def automatic(ground: CrystalState, kmesh: Mesh) -> Mesh:
     """The least that is dense enough. If the k mesh is even it needs no new bands, and so it may be less dense."""
     even = all(size % 2 == 0 for size in kmesh)
     choices = [_divisors(size // 2 if even else size) for size in kmesh]
     dense = qmesh.automatic(ground.lattice, LAYER_STEP if is_layered(ground) else qmesh.SPACING)
-    a, b, c = (next((n for n in own if n >= least), own[-1]) for own, least in zip(choices, dense, strict=True))
+    a, b, c = (next((n for n in sizes if n >= least), sizes[-1]) for sizes, least in zip(choices, dense, strict=True))
     return a, b, c
 
 
@@ -42,17 +42,17 @@ def check(kmesh: Mesh, mesh: Mesh) -> None:
         )
 
 
-def _thinnest_planes(ground: GroundState) -> np.ndarray:
+def _thinnest_planes(ground: CrystalState) -> np.ndarray:
     """Along each axis, the least mean density of a plane over that of the cell."""
     density = ground.density_on_mesh[:, 0].sum(axis=0)
     return np.array([np.moveaxis(density, axis, 0).mean(axis=(1, 2)).min() for axis in range(3)]) / density.mean()
 
 
-def is_layered(ground: GroundState) -> bool:
+def is_layered(ground: CrystalState) -> bool:
     return bool((_thinnest_planes(ground) < GAP).sum() == 1)
 
 
-def widest_step(ground: GroundState, mesh: Mesh) -> float:
+def widest_step(ground: CrystalState, mesh: Mesh) -> float:
     """In 1/bohr, along the axes that cross no vacuum."""
     steps = np.linalg.norm(ground.lattice.reciprocal, axis=1) / mesh
     return float(steps[_thinnest_planes(ground) > VACUUM].max(initial=0.0))

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_cm.pbc import plane_waves
 from pyscf_cm.pbc.feynman.little_group import LittleGroup
 from pyscf_cm.pbc.feynman.sheet import Sheet
-from pyscf_cm.pbc.plane_waves import Bands, Lattice, Mesh
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 
 BLOCK = 2**17  # products of two bands on the mesh, at once: they stay in the cache
 ROWS = 1024  # of X, for one matrix product

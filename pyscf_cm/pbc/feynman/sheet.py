@@ -9,11 +9,11 @@ import numpy as np
 import scipy.fft
 
 from pyscf_cm.core import linalg
-from pyscf_cm.pbc import plane_waves
 from pyscf_cm.pbc.feynman.sampling import Sample
-from pyscf_cm.pbc.feynman.zone import Zone
-from pyscf_cm.pbc.ground_state import GroundState, KPoint
-from pyscf_cm.pbc.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal import plane_waves, symmetry
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal.zone import Zone
+from pyscf_cm.pbc.state import CrystalState, KPoint
 from pyscf_cm.runtime.resources import Resources
 
 LOST_NORM = 1e-7  # of the bands, beyond their cutoff
@@ -32,8 +32,8 @@ class Sheet:
         """The bands at k, with their Miller indices counted from k as it is written."""
         index = int(self.zone.grid.index(k))
         first, operation = self.zone.source(index)
-        own = self.points[first] if first == index else operation.image(self.points[first], self.lattice)
-        return Bands(k, own.miller + np.rint(own.k - k).astype(int), *own[2:])
+        bands = self.points[first] if first == index else operation.image(self.points[first], self.lattice)
+        return Bands(k, bands.miller + np.rint(bands.k - k).astype(int), *bands[2:])
 
     def occupied(self, whole_stars: bool = False) -> Iterator[Bands]:
         """A few bands at a time. Without ``whole_stars``, each k has the weight of its star."""
@@ -43,7 +43,7 @@ class Sheet:
 
     def mass(self, miller: np.ndarray) -> np.ndarray:
         """int n exp(-i(G - G').r)."""
-        return self.density[tuple(own[:, None] - own for own in miller.T)]
+        return self.density[tuple(axis[:, None] - axis for axis in miller.T)]
 
 
 def _irreducible(zone: Zone, points: dict[int, Bands]) -> Iterator[Bands]:
@@ -51,7 +51,7 @@ def _irreducible(zone: Zone, points: dict[int, Bands]) -> Iterator[Bands]:
         yield from Bands(*bands[:4], zone.counts[index] * bands.weights, bands.energies).blocks(BANDS_AT_ONCE)
 
 
-def orbital_cutoff(ground: GroundState) -> float:
+def orbital_cutoff(ground: CrystalState) -> float:
     """The fields are smooth, so they need far fewer of the bands' plane waves than a second derivative does."""
     points = [point for spin in ground.spins for point in spin[:: 1 + len(spin) // SAMPLES]]
     parts = [ground.on_plane_waves(point) for point in points]
@@ -75,21 +75,18 @@ def from_bands(
     workers = resources.workers(0, 16 * 3 * BANDS_AT_ONCE * size)
     values = sum(resources.map(share, parts, workers, "density, blocks of bands"), np.zeros(size))
     spectrum = lattice.volume * scipy.fft.fftn(values.reshape(mesh), norm="forward")
-    miller, density = lattice.sphere(np.zeros(3), 4 * cutoff * (1 + 1e-11))[0], np.zeros_like(spectrum)
-    for own in (operations := zone.spatial):
-        images = tuple((miller @ own.rotation % mesh).T)
-        density[images] += spectrum[tuple(miller.T)] * np.exp(2j * np.pi * (miller @ own.shift)) / len(operations)
-    return Sheet(zone, lattice, points, density)
+    miller = lattice.sphere(np.zeros(3), 4 * cutoff * (1 + 1e-11))[0]
+    return Sheet(zone, lattice, points, symmetry.average_spectrum(spectrum, miller, zone.spatial))
 
 
-def expand(ground: GroundState, sample: Sample, top: float, cutoff: float, resources: Resources) -> Sheet:
+def expand(ground: CrystalState, sample: Sample, top: float, cutoff: float, resources: Resources) -> Sheet:
     """The bands are made orthonormal again, since S is a small difference that relies on it."""
     volume = ground.lattice.volume
 
     def on_plane_waves(point: KPoint) -> Bands:
         bands = ground.on_plane_waves(point, 1 / sample.zone.grid.size, top)
-        own = bands.coefficients
-        return Bands(*bands[:3], linalg.inverse_root(volume * own @ own.conj().T) @ own, *bands[4:])
+        c = bands.coefficients
+        return Bands(*bands[:3], linalg.inverse_root(volume * c @ c.conj().T) @ c, *bands[4:])
 
     expanded = resources.map(on_plane_waves, list(sample.points.values()), resources.workers(0, 5e7), "plane waves, k")
     points = dict(zip(sample.points, expanded, strict=True))

@@ -9,8 +9,8 @@ import itertools
 
 import numpy as np
 
-from pyscf_cm.pbc import fixed_potential
-from pyscf_cm.pbc.ground_state import GroundState
+from pyscf_cm.pbc.hosts.gaussian import fixed_potential
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
 
 SUSPECT_PHASE = 0.75 * np.pi
 NO_GAP = 2e-3  # hartree

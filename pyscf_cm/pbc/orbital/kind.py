@@ -7,19 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscf_cm import kinds
-from pyscf_cm.pbc.ground_state import GroundState, key
-from pyscf_cm.pbc.kind import CrystalKind, Job
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
+from pyscf_cm.pbc.kind import CrystalKind
 from pyscf_cm.pbc.orbital import orbital_fluids, wannier
-from pyscf_cm.pbc.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh, key
 from pyscf_cm.runtime import options
 
 # The share of a Wannier function's second moment that lies where the supercell bends the coordinates.
 # Beyond these, the energy and the dielectric tensor can be off by more than about 2%: see docs/benchmarks.md.
 DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.03, 0.008
 
+Job = kinds.Job[GroundState]  # it needs the mean field and its Gaussians
+
 
 @dataclass(frozen=True)
-class WannierFluids(CrystalKind):
+class WannierFluids(CrystalKind[GroundState]):
     order: int = 5
     kmesh: Mesh | None = None
 

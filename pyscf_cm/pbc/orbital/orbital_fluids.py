@@ -19,10 +19,11 @@ import scipy.fft
 import scipy.linalg
 
 from pyscf_cm.core import modes, trial_functions
-from pyscf_cm.pbc import plane_waves, pseudopotential
-from pyscf_cm.pbc.ground_state import GroundState
+from pyscf_cm.pbc.hosts.gaussian import pseudopotential
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
 from pyscf_cm.pbc.orbital import wannier
-from pyscf_cm.pbc.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources, serial_blas
 

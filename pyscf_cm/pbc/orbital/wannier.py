@@ -13,11 +13,13 @@ import scipy.linalg
 import scipy.optimize
 
 from pyscf_cm.core import linalg
-from pyscf_cm.pbc import fixed_potential, plane_waves
-from pyscf_cm.pbc.ground_state import GroundState, KPoint
+from pyscf_cm.pbc.hosts.gaussian import fixed_potential
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
 from pyscf_cm.pbc.orbital import crossings
-from pyscf_cm.pbc.plane_waves import Mesh
-from pyscf_cm.pbc.supercell import Supercell
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal.supercell import Supercell
+from pyscf_cm.pbc.state import KPoint
 from pyscf_cm.runtime.resources import Resources, serial_blas
 
 STARTS = 4

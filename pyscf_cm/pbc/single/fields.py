@@ -10,9 +10,9 @@ import numpy as np
 import scipy.fft
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.pbc import plane_waves
-from pyscf_cm.pbc import potential as potentials
-from pyscf_cm.pbc.plane_waves import Bands, Mesh
+from pyscf_cm.pbc.hosts.gaussian import potential as potentials
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Mesh
 from pyscf_cm.runtime.compiled import kernel
 
 

@@ -7,18 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscf_cm import kinds
-from pyscf_cm.pbc import qmesh
-from pyscf_cm.pbc.ground_state import GroundState
-from pyscf_cm.pbc.kind import CrystalKind, Job
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
+from pyscf_cm.pbc.kind import CrystalKind
+from pyscf_cm.pbc.reciprocal import qmesh
+from pyscf_cm.pbc.reciprocal.supercell import Supercell
 from pyscf_cm.pbc.single import single_fluid
-from pyscf_cm.pbc.supercell import Supercell
 
 # The dielectric tensor is off by several percent unless the k mesh's supercell is this wide, in bohr.
 LEAST_SUPERCELL = 15.0
 
+Job = kinds.Job[GroundState]  # it needs the mean field and its Gaussians
+
 
 @dataclass(frozen=True)
-class OneFluid(CrystalKind):
+class OneFluid(CrystalKind[GroundState]):
     tolerated = ("order",)
 
     def check(self, ground: GroundState, warn: kinds.Warn) -> None:

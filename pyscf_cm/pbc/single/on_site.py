@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyscf_cm.pbc.hosts.gaussian.pseudopotential import Projectors
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
 
 
 class Site(NaturalOrbitals):
+    projectors: Projectors  # it needs their gradients too
+
     def energy(self) -> float:
         """<V_nl> of this atom."""
-        overlaps = self.projectors.in_space(self.offsets)[:, 0] @ self.orbitals.T * self.element
+        overlaps = self.projectors.values(self.offsets) @ self.orbitals.T * self.element
         return float(np.vdot(overlaps, self.projectors.coupling @ overlaps))
 
     def add_stiffness(self, q: np.ndarray, miller: np.ndarray, waves: np.ndarray, blocks: np.ndarray) -> None:

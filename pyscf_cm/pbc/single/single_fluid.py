@@ -13,13 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscf_cm.core import linalg, modes
-from pyscf_cm.pbc import plane_waves, pseudopotential
-from pyscf_cm.pbc.ground_state import BANDS_AT_ONCE, GroundState
-from pyscf_cm.pbc.plane_waves import Bands, Lattice, Mesh
+from pyscf_cm.pbc.hosts.gaussian import pseudopotential
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
 from pyscf_cm.pbc.q_loop import Task
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 from pyscf_cm.pbc.single import fields
 from pyscf_cm.pbc.single.fields import PRODUCT, SECOND, WITH_POTENTIAL
 from pyscf_cm.pbc.single.on_site import Site
+from pyscf_cm.pbc.state import BANDS_AT_ONCE
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources, thread_map
 

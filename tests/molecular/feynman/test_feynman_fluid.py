@@ -166,6 +166,7 @@ def test_distant_fragments_add(omega):
     assert fluid(whole, omega=omega).long_range_correlation() == approx(sum(parts), abs=3e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "light", "big"),
     [
@@ -188,6 +189,7 @@ def test_reference_binding(first, second, light, big):
     assert [binding(auxbasis=own, grids=2) for own in (LIGHT, BIG)] == approx([light, big], abs=min(1e-3, -0.03 * big))
 
 
+@pytest.mark.slow
 def test_a_binding_curve_is_smooth():
     distances = np.linspace(3, 3.3, 9)
     mean_fields = (molecule(f"Ne 0 0 0; Ne 0 0 {r}", "aug-cc-pvdz").HF().run(conv_tol=1e-11) for r in distances)

@@ -123,6 +123,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_orbitals_and_modes(name):
     check(scf.RHF(molecule(DEGENERATE[name], "sto-3g")).run(**TIGHT).CMRPA(**FEYNMAN, grids=0).set_frozen())

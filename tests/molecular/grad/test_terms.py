@@ -11,7 +11,7 @@ from pyscf_cm.host import atoms
 from pyscf_cm.molecular.feynman import derivative, fluid, orbitals
 from pyscf_cm.molecular.grad import two_electron, xc
 from pyscf_cm.molecular.grad.three_centres import ThreeCentres
-from pyscf_cm.molecular.split_fit import SplitFit
+from pyscf_cm.molecular.integrals.split_fit import SplitFit
 from pyscf_cm.runtime.resources import Resources
 
 MOL = molecule("O 0.05 0.02 0.1; H 0.1 0.78 -0.47; H -0.07 -0.72 -0.5")

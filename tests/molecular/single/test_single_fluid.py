@@ -37,6 +37,7 @@ def reference_mean_field(name):
     return kohn_sham(name, "aug-cc-pvqz", LDA) if name in LIMITS else kohn_sham(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", PRESETS, ids=lambda row: f"{row[0]}-{row[1]}")
 def test_presets_give_the_reference_values(row):
     cm = reference_mean_field(row[0]).CMRPA(mode_basis=row[1], grids=2)
@@ -133,7 +134,7 @@ def plain_modes(mf, basis, auxmol, grids):
 
 
 def test_the_tuned_path_equals_the_plain_one():
-    from pyscf_cm.molecular import bases
+    from pyscf_cm.molecular.integrals import bases
 
     mf = kohn_sham("H2O", "aug-cc-pvdz")
     grids = dft.Grids(mf.mol).set(level=1).build()

@@ -10,8 +10,9 @@ from crystals import LDA, SOFT_ALUMINIUM, fcc, on_symmetric_mesh, soft_argon, so
 from pyscf.pbc import dft, gto, scf
 from pytest import approx
 
-from pyscf_cm.pbc import checkpoint, classical, q_loop
+from pyscf_cm.pbc import checkpoint, q_loop
 from pyscf_cm.pbc.feynman import fluid
+from pyscf_cm.pbc.hosts.gaussian import classical
 
 QUICK = {"fluids": "feynman", "omega": 0.3, "ke_cutoff": 1.5}
 
@@ -38,7 +39,7 @@ def test_every_form_of_one_metal_gives_the_same(name):
 def test_symmetry_saves_q_points_and_changes_nothing(monkeypatch):
     options = {"kmesh": (4, 4, 2), "qmesh": (2, 2, 2)}
     expected = energies(soft_metal(), **options)
-    monkeypatch.setattr("pyscf_cm.pbc.qmesh.true_rotations", lambda ground: [])
+    monkeypatch.setattr("pyscf_cm.pbc.reciprocal.qmesh.true_rotations", lambda ground: [])
     assert energies(soft_metal(), **options) == approx(expected, abs=2e-6)
 
 
@@ -95,7 +96,9 @@ def test_e_tot_takes_the_fluids_exchange_unless_told_otherwise():
 
 
 def test_the_energy_on_plane_waves_is_pyscfs_and_gives_way_to_the_users_own_potential(monkeypatch):
-    monkeypatch.setattr("pyscf_cm.pbc.ground_state.ORBITAL_CUTOFF", 50)  # this basis has a single exponent
+    monkeypatch.setattr(
+        "pyscf_cm.pbc.hosts.gaussian.ground_state.ORBITAL_CUTOFF", 50
+    )  # this basis has a single exponent
     cell = fcc(
         [("Si", (0.1, 0, 0.2)), ("Al", (1.4, 1.3, 1.2)), ("ghost-Al", (2.7,) * 3)], 5.4, 17, SOFT_ALUMINIUM["Al"]
     )

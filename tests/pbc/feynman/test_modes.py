@@ -13,10 +13,11 @@ from pyscf.pbc import dft, tools
 from pytest import approx
 
 from pyscf_cm.core import modes
-from pyscf_cm.pbc import plane_waves, pseudopotential
-from pyscf_cm.pbc.feynman import f_sum, fluid, pairs, sheet, zone
-from pyscf_cm.pbc.feynman.zone import Grid
-from pyscf_cm.pbc.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.feynman import f_sum, fluid, pairs, sheet
+from pyscf_cm.pbc.hosts.gaussian import pseudopotential
+from pyscf_cm.pbc.reciprocal import plane_waves, zone
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.runtime.resources import Resources
 
 RESOURCES = Resources(2000, lib.logger.Logger(verbose=0))

@@ -65,7 +65,7 @@ def test_grids_that_a_rotation_does_not_keep_take_every_k(monkeypatch):
 
     expected = total()
     monkeypatch.setattr("pyscf_cm.pbc.natural_orbitals.NaturalOrbitals.is_kept_by", lambda *_: False)
-    monkeypatch.setattr("pyscf_cm.pbc.stars.Stars.keep", lambda *_: False)
+    monkeypatch.setattr("pyscf_cm.pbc.reciprocal.symmetry.Stars.keep", lambda *_: False)
     assert total() == approx(expected, abs=1e-6)
 
 

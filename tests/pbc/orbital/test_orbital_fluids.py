@@ -13,10 +13,11 @@ from pytest import approx
 
 from pyscf_cm.core import modes
 from pyscf_cm.pbc.orbital import wannier
-from pyscf_cm.pbc.plane_waves import Lattice
-from pyscf_cm.pbc.supercell import Supercell
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.pbc.reciprocal.supercell import Supercell
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean_field", "order", "spread", "long_range", "energy", "epsilon"),
     [
@@ -34,6 +35,7 @@ def test_reference_values(mean_field, order, spread, long_range, energy, epsilon
     assert cm.run(omega=0.5, ke_cutoff=4).e_corr_lr == approx(long_range, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_displaced_silicon():
     mf = converge(fcc([("Si", (0, 0, 0)), ("Si", (1.45, 1.35, 1.30))], 5.431, 19), [3, 2, 2])
     cm, q = mf.CMRPA(fluids="orbital"), (0.1, 0.2, 0.3)
@@ -56,6 +58,7 @@ def test_an_atom_in_a_box_is_the_molecular_codes_atom():
     assert crystal.e_tot == approx(atom.e_tot, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_doubled_cell_changes_nothing():
     double = tools.super_cell(soft_cell(), [2, 1, 1])
     double.mesh = [38, 19, 19]
@@ -97,6 +100,7 @@ def test_wide_wannier_functions_are_flagged(log):
     assert log["stdout"].getvalue().count("too wide") == 2
 
 
+@pytest.mark.slow
 def test_long_range_exchange_converges_with_the_k_mesh():
     coarse, fine = (soft_argon(mesh).CMRPA(fluids="orbital", omega=0.5) for mesh in ((2, 2, 2), (3, 3, 3)))
     truncated = [cm.exchange(0.5) for cm in (coarse, fine)]

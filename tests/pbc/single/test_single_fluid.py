@@ -13,7 +13,8 @@ from pyscf.pbc.gto import pseudo
 from pytest import approx
 
 from pyscf_cm.core import modes
-from pyscf_cm.pbc import plane_waves, pseudopotential, qmesh
+from pyscf_cm.pbc.hosts.gaussian import pseudopotential
+from pyscf_cm.pbc.reciprocal import plane_waves, qmesh
 from pyscf_cm.pbc.single import fields, single_fluid
 
 
@@ -144,6 +145,7 @@ def test_epsilon_from_too_few_k_points_is_flagged(kmesh, warned, log):
     assert ("too few k points" in log["stdout"].getvalue()) == warned
 
 
+@pytest.mark.slow
 def test_extrapolation_foretells_a_higher_cutoff():
     cm = silicon().CMRPA(ke_cutoff=6, qmesh=(1, 1, 1)).run()
     before, (limit, error) = cm.e_corr, cm.extrapolate()

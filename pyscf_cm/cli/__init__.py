@@ -1,0 +1,1 @@
+"""The command: it reads a file, calls a job, and prints."""

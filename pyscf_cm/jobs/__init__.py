@@ -1,0 +1,1 @@
+"""Whole tasks, from a user's structures to the number that they want."""

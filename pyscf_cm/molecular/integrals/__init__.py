@@ -1,0 +1,1 @@
+"""Bases, grids and Coulomb fits."""

@@ -1,0 +1,166 @@
+"""Density fitting for a hybrid that has exact exchange at long range only.
+
+J needs no solve for its three-centre integrals. Under erf(omega r)/r all tight functions look alike, so the diffuse
+ones fit K. Both go through NumPy's BLAS, and to a temporary file where they exceed ``max_memory``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from pyscf import df, gto, lib
+from pyscf.lib import logger
+
+from pyscf_cm.host import atoms, fitting, mean_field
+from pyscf_cm.molecular.integrals import bases, grid
+from pyscf_cm.molecular.integrals.coulomb import CoulombFit
+from pyscf_cm.runtime.resources import Resources, thread_map
+
+BLOCK = 2**22  # array elements at a time
+PANEL = 2**21  # the same, of unpacked integrals
+IN_MEMORY = 0.7  # of the spare memory, for one array of integrals
+# K has the shells with exponents below this times omega^2, and of each l at least so many. Binding energies then stay
+# within 0.001 kcal/mol of the whole fit's.
+TIGHTEST, FEWEST_SHELLS = 4.8, (4, 3, 2, 1)
+# Times omega^2: an s and a p shell for the core, without which heavy atoms miss up to a millihartree.
+CORE = (100.0, 16.0)
+NO_WEIGHT = 1e-12  # a singular value of a density matrix
+
+
+class Integrals:
+    """(mu nu|P) for mu >= nu: as (pairs, P) for J, and as (P, pairs) with the metric's inverse root for K.
+
+    ``omega`` is None for J. For K it is the range, as PySCF has it: 0 for 1/r.
+    """
+
+    def __init__(self, mol: gto.Mole, auxmol: gto.Mole, omega: float | None, resources: Resources) -> None:
+        self.fit, self.nao = CoulombFit(auxmol, omega), mol.nao
+        pairs = mol.ao_loc.astype(int) * (mol.ao_loc + 1) // 2
+        rank = self.fit.rank
+        shape = (pairs[-1], auxmol.nao) if omega is None else (rank, pairs[-1])
+        if resources.count(0, 8 * shape[0] * shape[1] / IN_MEMORY / 2, 2) == 2:
+            self.values = np.empty(shape)
+        else:
+            self._file = lib.H5TmpFile()
+            self.values = self._file.create_dataset("integrals", shape, float)
+        self.workers = resources.workers(0, 8 * 4 * max(BLOCK, mol.nao**2))
+        size = min(BLOCK / auxmol.nao, pairs[-1] / (4 * self.workers))
+        edges = np.unique([*np.searchsorted(pairs, np.arange(0, pairs[-1], size)), mol.nbas])
+        self.blocks = [slice(*pairs[edges[i : i + 2]]) for i in range(len(edges) - 1)]
+        mol = mol.copy()
+        mol.omega = omega or 0
+
+        def fill(i: int) -> None:
+            shells = edges[i], edges[i + 1], 0, edges[i + 1], 0, auxmol.nbas
+            block = df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=shells)
+            if omega is None:
+                self.values[self.blocks[i]] = block
+            else:
+                self.values[:, self.blocks[i]] = self.fit.coupling(block)
+
+        list(resources.map(fill, list(range(len(self.blocks))), self.workers, "three-centre integrals, blocks"))
+
+    def fitted(self, matrices: np.ndarray) -> np.ndarray:
+        """(matrices, P): the fits of their densities."""
+        folded = matrices + matrices.swapaxes(1, 2)
+        folded[:, np.arange(self.nao), np.arange(self.nao)] /= 2
+        packed = lib.pack_tril(folded)
+        shares = thread_map(lambda own: packed[:, own] @ self.values[own], self.blocks, self.workers)
+        return self.fit.coefficients(np.sum(list(shares), axis=0))
+
+    def coulomb(self, matrices: np.ndarray) -> np.ndarray:
+        fitted = self.fitted(matrices)
+        parts = thread_map(lambda own: fitted @ self.values[own].T, self.blocks, self.workers)
+        return lib.unpack_tril(np.hstack(list(parts)))
+
+    @property
+    def _step(self) -> int:
+        return max(1, min(PANEL // self.nao**2, len(self.values) // (4 * self.workers)))
+
+    def each_panel(self, work: Callable[[np.ndarray, slice], np.ndarray]) -> Iterator[np.ndarray]:
+        """``work`` on each run of the integrals for K, as (P, mu, nu), with that run's place."""
+        runs = [slice(start, start + self._step) for start in range(0, len(self.values), self._step)]
+        return thread_map(lambda run: work(lib.unpack_tril(self.values[run]), run), runs, self.workers)
+
+    def exchange(self, factors: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """For the density matrices L R^T."""
+        step = self._step
+
+        def share(worker: int) -> np.ndarray:
+            total, buffer = np.zeros((len(factors), self.nao, self.nao)), np.empty(step * self.nao**2)
+            for start in range(worker * step, len(self.values), self.workers * step):
+                panel = lib.unpack_tril(self.values[start : start + step], out=buffer)
+                for target, (left, right) in zip(total, factors, strict=True):
+                    first = (left.T @ panel).reshape(-1, self.nao)
+                    target += first.T @ (first if right is left else (right.T @ panel).reshape(-1, self.nao))
+            return total
+
+        return np.sum(list(thread_map(share, range(self.workers), self.workers)), axis=0)
+
+
+def _diffuse(shells: atoms.Shells, has_core: bool, omega: float) -> atoms.Shells:
+    kept = []
+    for angular, fewest in enumerate(FEWEST_SHELLS):
+        own = sorted((s for s in shells if s[0] == angular), key=lambda s: min(row[0] for row in s[1:]))
+        kept += own[
+            : max(
+                fewest if has_core else min(fewest, 2 - (angular > 1)),
+                sum(min(row[0] for row in s[1:]) < TIGHTEST * omega**2 for s in own),
+            )
+        ]
+    return kept + [[angular, [a * omega**2, 1.0]] for angular, a in enumerate(CORE) if has_core]
+
+
+def _factors(density: np.ndarray, hermi: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    tagged = mean_field.factors(density)
+    if tagged is not None:
+        return [(own, own) for own in tagged]
+    result = []
+    for matrix in np.reshape(np.asarray(density), (-1, *density.shape[-2:])):
+        left, values, right = np.linalg.svd(matrix, hermitian=hermi == 1)
+        keep = values > NO_WEIGHT * values[0]
+        result.append((left[:, keep] * values[keep], right[keep].T))
+    return result
+
+
+class SplitFit(fitting.SuitedFit):
+    """All but J and long-range K is left to PySCF."""
+
+    def __init__(self, mol: gto.Mole, auxbasis: object = fitting.JK_FIT) -> None:
+        super().__init__(mol, auxbasis)
+        self._integrals: dict[float | None, Integrals] = {}
+
+    def reset(self, mol: gto.Mole | None = None) -> SplitFit:
+        self._integrals = {}
+        return super().reset(mol)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_integrals": {}}
+
+    def _functions(self, omega: float | None) -> gto.Mole:
+        given = self.auxbasis
+        auxmol = df.make_auxmol(self.mol, dict(given) if isinstance(given, dict) else given)
+        if omega is None:
+            return auxmol
+        cores = [gto.charge(grid.element(auxmol, atom)) > 1 for atom in range(auxmol.natm)]
+        shells = {atom: _diffuse(atoms.shells(auxmol, atom), core, omega) for atom, core in enumerate(cores)}
+        return bases.on_atoms(auxmol, shells).set(cart=self.mol.cart)
+
+    def integrals(self, omega: float | None) -> Integrals:
+        if omega not in self._integrals:
+            resources = Resources(self.max_memory, logger.new_logger(self))
+            self._integrals[omega] = Integrals(self.mol, self._functions(omega), omega, resources)
+        return self._integrals[omega]
+
+    def get_jk(
+        self, dm: np.ndarray, hermi: int = 1, with_j: bool = True, with_k: bool = True,
+        direct_scf_tol: float = 1e-13, omega: float | None = None,
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:  # fmt: skip
+        dm = np.asanyarray(dm)
+        if np.isrealobj(dm) and not omega and not with_k:
+            matrices = np.reshape(np.asarray(dm), (-1, *dm.shape[-2:]))
+            return self.integrals(None).coulomb(matrices).reshape(dm.shape), None
+        if np.isrealobj(dm) and omega and omega > 0 and not with_j:
+            return None, self.integrals(omega).exchange(_factors(dm, hermi)).reshape(dm.shape)
+        return super().get_jk(dm, hermi, with_j, with_k, direct_scf_tol, omega)

@@ -1,1 +1,0 @@
-"""Whole jobs, from molecules to binding energies."""

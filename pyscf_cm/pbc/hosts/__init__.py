@@ -1,0 +1,1 @@
+"""The programs that a crystal's ground state comes from. Each makes a ``CrystalState``."""

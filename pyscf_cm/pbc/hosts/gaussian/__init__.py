@@ -1,0 +1,1 @@
+"""PySCF's periodic mean fields, in Gaussians with GTH pseudopotentials."""

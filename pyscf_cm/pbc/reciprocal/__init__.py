@@ -1,0 +1,1 @@
+"""Plane waves, k and q meshes, and symmetry."""

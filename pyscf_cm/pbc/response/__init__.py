@@ -1,0 +1,1 @@
+"""What the modes give beside the energy: spectra, and layers far apart."""

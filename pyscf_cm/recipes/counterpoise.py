@@ -1,0 +1,156 @@
+"""The mean fields of a complex and of any subsets of its fragments, all in the complex's basis.
+
+They share one set of fitted integrals, one grid, and the functions' values on it.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import atoms, mean_field, pickling
+from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.integrals.shared_xc import SharedXC
+from pyscf_cm.recipes import states
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.scf_runs import copy_for, guess_from, run_scf, spin_densities
+from pyscf_cm.runtime.resources import serial_blas
+
+Subset = tuple[int, ...]  # of the fragments' indices
+
+
+class Tuning(NamedTuple):
+    """How a recipe makes its mean fields fast."""
+
+    prepare: Callable[[SCF], SharedXC | None]  # builds what all mean fields in one basis share
+    alone: Callable[[SCF, gto.Mole], SCF]  # a rough copy for a fragment in its own basis, which gives a guess
+
+
+@dataclass(frozen=True)
+class Member:
+    """A fragment, or several together, in the complex's basis."""
+
+    name: str
+    mf: SCF
+    rows: np.ndarray  # its own functions
+    guess: np.ndarray  # both spins' density matrices
+
+
+def converge_all(
+    whole: SCF, members: list[Member], shared: SharedXC | None, run: Callable[[list[Member]], None]
+) -> None:
+    """The fragments, by ``run``, and the complex from their sum.
+
+    An open shell may have states that the other fragments split. There the complex comes first, and goes down to its
+    lowest state, and the fragments start from their shares of it.
+    """
+    if not whole.istype("UHF"):
+        run(members)
+        run_scf(whole, "the complex", np.sum([spin_densities(member.mf) for member in members], axis=0), shared)
+        return
+    run_scf(whole, "the complex", np.sum([member.guess for member in members], axis=0), shared, lowest=True)
+    shares = states.shares(whole, [member.mf.mol for member in members], [member.rows for member in members])
+    run([replace(member, guess=share) for member, share in zip(members, shares, strict=True)])
+
+
+def _run_apart(pickled: bytes, name: str, guess: np.ndarray, tuning: Tuning) -> dict[str, object]:
+    """On a worker, which makes its own integrals."""
+    mf = mean_field.private_copy(pickle.loads(pickled))
+    with serial_blas():
+        run_scf(mf, name, guess, tuning.prepare(mf))
+    return mean_field.solution(mf)
+
+
+class Counterpoise:
+    """It runs and keeps ``mf``, the complex's mean field. Those of subsets are copies of it, unless they are given."""
+
+    def __init__(
+        self, mf: SCF, fragments: list[Fragment], tuning: Tuning, executor: Executor | None = None,
+        singles: Sequence[SCF] = (), labels: Sequence[str] = (),
+    ) -> None:  # fmt: skip
+        self.mf, self.mol, self.fragments, self.executor, self._tuning = mf, mf.mol, fragments, executor, tuning
+        self._labels = labels or range(len(fragments))
+        self.whole: Subset = tuple(range(len(fragments)))
+        self.singles: list[Subset] = [(index,) for index in self.whole]
+        self._mean_fields: dict[Subset, SCF] = {self.whole: mf}
+        for subset, given in zip(self.singles, singles, strict=False):
+            self._add(subset, given)
+        for subset in self.singles:  # one that cannot be made is refused before any work
+            self.mean_field(subset)
+
+    def _molecule(self, subset: Subset, ghosts: bool) -> gto.Mole:
+        parts = [self.fragments[index] for index in subset]
+        chosen = [atom for part in parts for atom in part.atoms]
+        return atoms.select(self.mol, chosen, sum(p.charge for p in parts), sum(p.spin for p in parts), ghosts)
+
+    def _add(self, subset: Subset, mf: SCF) -> None:
+        for name in ("with_df", "grids"):
+            if hasattr(mf, name):
+                setattr(mf, name, getattr(self.mf, name))
+        self._mean_fields[subset] = mf
+
+    def mean_field(self, subset: Subset) -> SCF:
+        if subset not in self._mean_fields:
+            self._add(subset, copy_for(self.mf, self._molecule(subset, ghosts=True), self.mf.istype("UHF")))
+        return self._mean_fields[subset]
+
+    def _member(self, subset: Subset) -> Member:
+        """A fragment starts from its own basis, and several from their sum."""
+        name = " + ".join(f"fragment {self._labels[index]} ({self.fragments[index].formula})" for index in subset)
+        rows = atoms.functions(self.mol, [atom for index in subset for atom in self.fragments[index].atoms])
+        if len(subset) > 1:
+            guess = np.sum([spin_densities(self.mean_field((index,))) for index in subset], axis=0)
+        elif self.mean_field(subset).mol.nelectron:
+            guess = guess_from(self._tuning.alone(self.mf, self._molecule(subset, False)), rows, self.mol.nao)
+        else:
+            guess = np.zeros((2, self.mol.nao, self.mol.nao))
+        return Member(name, self.mean_field(subset), rows, guess)
+
+    def _run(self, members: list[Member], shared: SharedXC | None) -> None:
+        if self.executor is None:
+            for member in members:
+                run_scf(member.mf, member.name, member.guess, shared)
+            return
+        futures = [
+            self.executor.submit(_run_apart, pickling.dumps(m.mf), m.name, m.guess, self._tuning) for m in members
+        ]
+        try:
+            for member, future in zip(members, futures, strict=True):
+                member.mf.__dict__.update(future.result())
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def converge(self, subsets: Sequence[Subset]) -> list[SCF]:
+        """The first call must ask for the whole and the single fragments."""
+        with serial_blas():  # NumPy's idle BLAS threads would spin against PySCF's OpenMP threads
+            members = [self._member(subset) for subset in subsets if subset != self.whole]
+            logger.note(self.mf, "Counterpoise: integrals over %d functions", self.mol.nao)
+            shared = self._tuning.prepare(self.mf)
+            logger.note(self.mf, "Counterpoise: %d mean fields", len(subsets))
+            if self.whole in subsets:
+                converge_all(self.mf, members, shared, lambda some: self._run(some, shared))
+            else:
+                self._run(members, shared)
+        return [self.mean_field(subset) for subset in subsets]
+
+
+def fragments_core(whole: MolecularCMRPA, fragments: list[MolecularCMRPA]) -> list[list[int]]:
+    """For each spin, the complex's orbitals that are the fragments' cores. They need not be its lowest."""
+    metric = whole.mol.intor_symmetric("int1e_ovlp")
+    parts = [(f.ground_state().canonical_orbitals(), frozen_core.chemical_core(f.mol)) for f in fragments]
+    indices = []
+    for spin, (_, orbitals) in enumerate(whole.ground_state().canonical_orbitals()):
+        cores = np.hstack([canonical[spin][1].coefficients[:, :count] for canonical, count in parts])
+        within = ((cores.T @ metric @ orbitals.coefficients) ** 2).sum(axis=0)
+        indices.append(sorted(orbitals.indices[np.argsort(-within)[: cores.shape[1]]]))
+    return indices

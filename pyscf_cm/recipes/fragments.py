@@ -1,0 +1,172 @@
+"""The fragments of a complex: which atoms, charges and spins they have."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse.csgraph
+import scipy.spatial
+from pyscf import gto
+from pyscf.data import elements, nist, radii
+
+from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.runtime import options
+
+# In bohr. No two atoms come closer, even in a bond (H2 has 1.4), short of a mistake in the input.
+CLOSEST_APPROACH = 1.0
+# Atoms are bonded within this times the sum of their covalent radii, or within that sum and a margin, in bohr, which
+# H2 and F2 need.
+BOND_STRETCH, BOND_MARGIN = 1.2, 0.66
+IONIC = {"Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba"}  # their bonds do not count as covalent
+
+
+@dataclass(frozen=True)
+class Fragment:
+    atoms: tuple[int, ...]
+    charge: int
+    spin: int  # alpha less beta electrons
+    formula: str
+
+    def __str__(self) -> str:
+        return f"{self.formula} (atoms {list(self.atoms)}, charge {self.charge}, spin {self.spin})"
+
+
+def check_molecules(molecules: Mapping[str, object]) -> None:
+    """That they can be put together."""
+    checked: dict[str, gto.Mole] = {}
+    for name, mol in molecules.items():
+        if not isinstance(mol, gto.Mole):
+            raise TypeError(f"{name} must be a molecule (pyscf.gto.Mole), not {type(mol).__name__}.")
+        if mol.natm == 0 or mol.nao == 0:
+            raise ValueError(f"{name} has no atoms or no basis. Build it first, with gto.M or mol.build().")
+        checked[name] = mol
+    for (first, a), (second, b) in itertools.combinations(checked.items(), 2):
+        if a.cart != b.cart:
+            raise ValueError("One fragment has Cartesian functions and another spherical. Give all the same `cart`.")
+        distances = scipy.spatial.distance.cdist(a.atom_coords(), b.atom_coords())
+        i, j = np.unravel_index(distances.argmin(), distances.shape)
+        if distances[i, j] < CLOSEST_APPROACH:
+            raise ValueError(
+                f"The fragments overlap: atom {i} of {first} and atom {j} of {second} are "
+                f"{distances[i, j] * nist.BOHR:.3f} angstrom apart. Give each fragment its coordinates in "
+                "the complex, without ghost atoms for the others, and check their units."
+            )
+
+
+def _bonds(mol: gto.Mole) -> np.ndarray:
+    real = np.array([not grid.is_ghost(mol, atom) for atom in range(mol.natm)])
+    symbols = [grid.element(mol, atom) for atom in range(mol.natm)]
+    radius = radii.COVALENT[[gto.charge(symbol) for symbol in symbols]]
+    distances = gto.inter_distance(mol) + np.where(np.outer(real, real) & ~np.eye(mol.natm, dtype=bool), 0, np.inf)
+    i, j = np.unravel_index(distances.argmin(), distances.shape)
+    if distances[i, j] < CLOSEST_APPROACH:
+        raise ValueError(
+            f"Atoms {i} and {j} overlap: they are {distances[i, j] * nist.BOHR:.3f} angstrom apart. Check the "
+            "coordinates and their units."
+        )
+    covalent = np.array([symbol not in IONIC for symbol in symbols])
+    reach = np.maximum(BOND_STRETCH * (radius[:, None] + radius), radius[:, None] + radius + BOND_MARGIN)
+    return np.asarray((distances < reach) & np.outer(covalent, covalent))
+
+
+def molecules_in(mol: gto.Mole) -> list[list[int]]:
+    """By connectivity, in the order of their first atoms. Ghosts belong to none."""
+    labels = scipy.sparse.csgraph.connected_components(_bonds(mol), directed=False)[1]
+    groups = [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
+    return [group for group in groups if not grid.is_ghost(mol, group[0])]
+
+
+def _checked_lists(mol: gto.Mole, lists: Sequence[Sequence[int]]) -> list[list[int]]:
+    try:
+        groups = [sorted(options.whole_number("each atom of a fragment", a, 0) for a in group) for group in lists]
+    except TypeError:
+        raise TypeError(
+            f"The fragments must be lists of atoms, such as [[0, 1, 2], [3, 4]]; they are {lists!r}."
+        ) from None
+    counts = np.bincount([atom for group in groups for atom in group], minlength=mol.natm)
+    if len(counts) > mol.natm:
+        raise ValueError(f"There is no atom {len(counts) - 1}: the atoms count from 0 to {mol.natm - 1}.")
+    if twice := np.flatnonzero(counts > 1).tolist():
+        raise ValueError(f"The fragments overlap in the atoms {twice}. Give each atom to one fragment.")
+    if left := [atom for atom in range(mol.natm) if not counts[atom] and not grid.is_ghost(mol, atom)]:
+        raise ValueError(f"The atoms {left} are left out. Give each atom to one fragment; they count from 0.")
+    if not all(any(not grid.is_ghost(mol, atom) for atom in group) for group in groups):
+        raise ValueError("A fragment has no real atom. Leave it out.")
+    return groups
+
+
+def _one_each(name: str, values: Sequence[int], formulas: list[str], total: int) -> list[int]:
+    if np.shape(values) != (len(formulas),):
+        raise ValueError(f"{name} needs one number for each of the fragments {', '.join(formulas)}; it is {values!r}.")
+    numbers = [options.whole_number(f"each of the {name}", value, -200) for value in values]
+    if sum(numbers) != total:
+        raise ValueError(
+            f"The {name} {numbers} add up to {sum(numbers)}, but the complex has {total}. Make them agree."
+        )
+    return numbers
+
+
+def _formula(mol: gto.Mole, group: list[int]) -> str:
+    symbols = [grid.element(mol, atom) for atom in group if not elements.is_ghost_atom(mol.atom_symbol(atom))]
+    order = sorted(set(symbols), key=lambda symbol: ("C" not in symbols or symbol not in ("C", "H"), symbol))
+    return "".join(symbol + (str(symbols.count(symbol)) if symbols.count(symbol) > 1 else "") for symbol in order)
+
+
+def of_molecules(parts: Sequence[gto.Mole]) -> list[Fragment]:
+    """Those of the complex that has these molecules' atoms, in their order."""
+    starts = np.cumsum([0, *(part.natm for part in parts)]).tolist()
+    return [
+        Fragment(tuple(range(start, start + part.natm)), part.charge, part.spin, _formula(part, list(range(part.natm))))
+        for start, part in zip(starts, parts, strict=False)
+    ]
+
+
+def _refuse_cut_bonds(mol: gto.Mole, fragments: list[Fragment]) -> None:
+    owners, bonds = np.zeros(mol.natm), _bonds(mol)
+    for index, fragment in enumerate(fragments):
+        owners[list(fragment.atoms)] = index
+        if len(fragment.atoms) == 1 and fragment.charge > 0:  # a proton or a metal ion may sit at a bond's length
+            bonds[fragment.atoms[0]] = bonds[:, fragment.atoms[0]] = False
+    for i, j in np.argwhere(bonds & (owners[:, None] != owners))[:1]:
+        raise ValueError(
+            f"The fragments cut the covalent bond between atoms {i} ({grid.element(mol, i)}) and {j} "
+            f"({grid.element(mol, j)}). Keep bonded atoms together, or subtract the total energies of WCM objects."
+        )
+
+
+def resolve(
+    mol: gto.Mole, lists: Sequence[Sequence[int]] | None, charges: Sequence[int] | None, spins: Sequence[int] | None
+) -> list[Fragment]:
+    """What is not given is filled in where only one answer makes sense, and is otherwise an error."""
+    groups = molecules_in(mol) if lists is None else _checked_lists(mol, lists)
+    formulas = [_formula(mol, group) for group in groups]
+    named = ", ".join(formulas)
+    if len(groups) < 2:
+        raise ValueError(
+            f"A binding energy needs two fragments or more, and here is only {named}. Give lists of atoms."
+        )
+    if lists is not None and charges is None and not mol.charge:  # a cut bond is the likely cause of what follows
+        _refuse_cut_bonds(mol, [Fragment(tuple(group), 0, 0, "") for group in groups])
+    if charges is None and mol.charge:
+        raise ValueError(f"It is ambiguous which of {named} has the charge {mol.charge}. Give charges, one for each.")
+    each_charge = [0] * len(groups) if charges is None else _one_each("charges", charges, formulas, mol.charge)
+    electrons = np.array([mol.atom_charges()[group].sum() for group in groups]) - each_charge
+    if spins is None and (electrons % 2).sum() != abs(mol.spin):
+        raise ValueError(
+            f"The fragments {named} have {electrons.tolist()} electrons and the complex has spin {mol.spin}, so their "
+            "spins are ambiguous. Give spins, one for each (negative for antiparallel), and charges if they are ions."
+        )
+    each_spin = (
+        (np.sign(mol.spin) * (electrons % 2)).tolist()
+        if spins is None
+        else _one_each("spins", spins, formulas, mol.spin)
+    )
+    fragments = list(map(Fragment, map(tuple, groups), each_charge, each_spin, formulas))
+    for fragment, count in zip(fragments, electrons, strict=True):
+        if abs(fragment.spin) > count or (count - fragment.spin) % 2:
+            raise ValueError(f"{fragment} would have {count} electrons, which cannot have that spin. Check both.")
+    _refuse_cut_bonds(mol, fragments)
+    return fragments

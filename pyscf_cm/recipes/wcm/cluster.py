@@ -1,0 +1,76 @@
+"""The recipe's energies of a complex and of any subsets of its fragments, all in the complex's basis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import mean_field
+from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.grad import fock, relaxation
+from pyscf_cm.recipes import scf_runs
+from pyscf_cm.recipes.counterpoise import Counterpoise, Subset, fragments_core
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
+from pyscf_cm.recipes.wcm import energy, functional, hybrid
+from pyscf_cm.recipes.wcm.energy import Energy
+from pyscf_cm.runtime.resources import Resources
+
+
+class Cluster(Counterpoise):
+    """It works on a snapshot of ``mf``, so its inputs cannot change."""
+
+    def __init__(
+        self, mf: SCF, fragments: list[Fragment], level: int | None, executor: Executor | None,
+        recipe: Recipe = OMEGA_CM,
+    ) -> None:  # fmt: skip
+        unrestricted = mf.istype("UHF") or any(fragment.spin for fragment in fragments)
+        twin = mean_field.snapshot(mf)
+        super().__init__(scf_runs.copy_for(twin, twin.mol, unrestricted), fragments, hybrid.TUNING, executor)
+        self._level, self._recipe = level, recipe
+        self._energies: dict[Subset, Energy] = {}
+
+    def _frozen(self, subset: Subset) -> frozen_core.Frozen:
+        if len(subset) == 1 or not frozen_core.chemical_core(self.mean_field(subset).mol):
+            return None
+        mean_fields = map(self.mean_field, (subset, *((index,) for index in subset)))
+        whole, *parts = (MolecularCMRPA(mf, omega=self._recipe.omega) for mf in mean_fields if mf.mol.nelectron)
+        return fragments_core(whole, parts)
+
+    def fluid(self, subset: Subset) -> MolecularCMRPA | None:
+        return energy.fluid(self.mean_field(subset), self._frozen(subset), self._recipe)
+
+    def energies(self, subsets: Sequence[Subset]) -> list[Energy]:
+        if new := [subset for subset in subsets if subset not in self._energies]:
+            try:
+                mean_fields = self.converge(new)
+            finally:
+                scf_runs.release(self.mf)
+            logger.note(self.mf, "WCM: the short-range functional and the long-range correlation")
+            resources = Resources(self.mf.max_memory, logger.new_logger(self.mf))
+            rows = functional.terms(mean_fields, hybrid.final_grid(self.mf, self._level), resources, self._recipe)
+            for subset, terms in zip(new, rows, strict=True):
+                cm = self.fluid(subset)
+                self._energies[subset] = Energy(terms, 0.0 if cm is None else cm.long_range_correlation(), self._recipe)
+        return [self._energies[subset] for subset in subsets]
+
+    def derivatives(
+        self, subsets: Sequence[Subset], convergence: relaxation.Convergence
+    ) -> list[relaxation.Derivatives]:
+        """Of subsets whose energies are known. Ghosts feel forces too."""
+        if obstacle := fock.obstacle(self.mf):
+            raise NotImplementedError(
+                f"There are no analytic forces with {obstacle}. Use counterpoise(), which takes finite differences."
+            )
+        grids = hybrid.final_grid(self.mf, self._level)
+        try:
+            return [
+                energy.derivatives(self.mean_field(subset), self.fluid(subset), grids, convergence, self._recipe)
+                for subset in subsets
+            ]
+        finally:
+            scf_runs.release(self.mf)

@@ -1,0 +1,112 @@
+"""The counterpoise-corrected total energy of a complex, as a method that optimisers take."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import ClassVar, cast
+
+import numpy as np
+from pyscf import gto, lib
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import atoms
+from pyscf_cm.molecular.grad import gradients
+from pyscf_cm.molecular.grad.hessian import Hessian
+from pyscf_cm.molecular.grad.relaxation import Convergence, Derivatives
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.wcm.binding import Binding
+from pyscf_cm.runtime.results import Keeper, Kept
+
+
+class Corrected(lib.StreamObject, Keeper):
+    """``e_tot`` is the corrected ``binding`` plus each fragment's energy in its own basis. The fragments stay fixed."""
+
+    _keys: ClassVar[set[str]] = {"fragments", "e_tot", "binding"}
+    e_tot, binding = Kept[float](), Kept[Binding]()
+    _alone = Kept[list[lib.StreamObject]]()
+
+    def __init__(self, whole: lib.StreamObject, fragments: list[Fragment]) -> None:
+        self._whole, self.fragments = whole.copy(), fragments
+        self.verbose, self.stdout, self.max_memory = whole.verbose, whole.stdout, whole.max_memory
+        self._forget()
+
+    def _inputs(self) -> list[object]:
+        return [self._whole._inputs(), self.fragments]
+
+    @property
+    def mf(self) -> SCF:
+        return self._whole.mf
+
+    @property
+    def mol(self) -> gto.Mole:
+        return self._whole.mol
+
+    @property
+    def converged(self) -> bool:
+        return self.e_tot is not None
+
+    def kernel(self) -> float:
+        self._forget()
+        lists, charges, spins = zip(*((part.atoms, part.charge, part.spin) for part in self.fragments), strict=True)
+        binding = self._whole.interaction_energy(lists, charges=charges, spins=spins)
+        molecules = [atoms.select(self.mol, part.atoms, part.charge, part.spin, False) for part in self.fragments]
+        alone = [self._whole.copy().reset(mol) for mol in molecules]
+        energy = float(binding.total + sum(part.kernel() for part in alone))
+        self._current().update(e_tot=energy, binding=binding, _alone=alone)
+        logger.note(self, "WCM  E with counterpoise = %.12g", energy)
+        return energy
+
+    def obstacle(self) -> str | None:
+        return self._whole.obstacle()
+
+    def prepare_for_forces(self) -> None:
+        self._whole.prepare_for_forces()
+
+    def derivatives(self, convergence: Convergence) -> Derivatives:
+        if self.e_tot is None:
+            self.prepare_for_forces()
+            self.kernel()
+
+        def compute() -> Derivatives:
+            gradient, dipole = cast(Binding, self.binding).derivatives(convergence)
+            for fragment, alone in zip(self.fragments, self._alone or [], strict=True):
+                share = alone.derivatives(convergence)
+                gradient[sorted(fragment.atoms)] += share.gradient
+                dipole += share.dipole
+            return Derivatives(gradient, dipole)
+
+        return self._once(str(convergence), compute)
+
+    def reset(self, mol: gto.Mole | None = None) -> Corrected:
+        if mol is not None and not atoms.are_same(mol, self.mol):
+            raise ValueError("These fragments belong to other atoms. Call counterpoise() on a WCM of the new molecule.")
+        self._forget()
+        self._whole.reset(mol)
+        return self
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._whole, self.fragments)
+
+    def local_scanner(self) -> Corrected:
+        return Scanner(self._whole, self.fragments)
+
+    def as_scanner(self) -> Corrected:
+        return self if isinstance(self, Scanner) else self.local_scanner()
+
+    def nuc_grad_method(self) -> gradients.Gradients:
+        return gradients.Gradients(self)
+
+    Gradients = nuc_grad_method
+
+    def dip_moment(self, unit: str = "Debye") -> np.ndarray:
+        return self.nuc_grad_method().dip_moment(unit)
+
+    def Hessian(self, executor: Executor | None = None) -> Hessian:
+        return Hessian(self, executor)
+
+
+class Scanner(Corrected, lib.SinglePointScanner):
+    def __call__(self, mol_or_geom: gto.Mole | str | np.ndarray) -> float:
+        mol = mol_or_geom if isinstance(mol_or_geom, gto.MoleBase) else atoms.moved(self.mol, mol_or_geom)
+        return self.reset(mol).kernel()

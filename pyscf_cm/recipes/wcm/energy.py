@@ -1,0 +1,65 @@
+"""The parts of the energy of one system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyscf import dft
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.feynman import field_sets, kind
+from pyscf_cm.molecular.grad import fock, relaxation
+from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
+from pyscf_cm.recipes.wcm import functional
+from pyscf_cm.runtime.resources import Resources
+
+SCF_MATRICES = 30  # of the basis's size, for each spin: most are those of DIIS
+
+
+@dataclass(frozen=True)
+class Energy:
+    terms: np.ndarray  # those of ``functional.terms``
+    correlation: float  # at long range
+    recipe: Recipe = OMEGA_CM
+
+    @property
+    def mean_field(self) -> float:
+        return functional.tuned(self.terms, self.recipe)
+
+    @property
+    def total(self) -> float:
+        return self.mean_field + self.correlation
+
+
+def fluid(mf: SCF, frozen: frozen_core.Frozen = None, recipe: Recipe = OMEGA_CM) -> MolecularCMRPA | None:
+    """With the chemical core frozen, or ``frozen``. None if there are no valence electrons."""
+    if max(mf.mol.nelec) <= frozen_core.chemical_core(mf.mol):
+        return None
+    cm = MolecularCMRPA(mf, fluids=recipe.fluids, omega=recipe.omega)
+    return cm.set_frozen() if frozen is None else cm.set(frozen=frozen)
+
+
+def plan_memory(mf: SCF, recipe: Recipe = OMEGA_CM) -> None:
+    """Refuse, before the mean field is run, a system whose fluid or matrices cannot fit."""
+    mol, core = mf.mol, frozen_core.chemical_core(mf.mol)
+    resources = Resources(mf.max_memory, logger.new_logger(mf))
+    spins = mol.nelec if mf.istype("UHF") else mol.nelec[:1]
+    resources.require(8 * SCF_MATRICES * len(spins) * mol.nao**2, "The mean field", "take a smaller basis")
+    if counts := [(count - core, count) for count in spins if count > core]:
+        fields = field_sets.default(mol, recipe.omega, True).nao
+        kind.plan_memory(counts, fields, kind.POINTS_PER_ATOM * mol.natm, resources)
+
+
+def derivatives(
+    mf: SCF, cm: MolecularCMRPA | None, grids: dft.Grids, convergence: relaxation.Convergence, recipe: Recipe = OMEGA_CM
+) -> relaxation.Derivatives:
+    """Of the energy with the fluid ``cm`` and the tuned functional on ``grids``."""
+    slope = None if cm is None else cm.kind.slope(cm.job())
+    energy = relaxation.Energy(fock.exchange(mf), functional.for_forces(grids, recipe), slope)
+    return relaxation.derivatives(
+        mf.remove_soscf(), energy, convergence, Resources(mf.max_memory, logger.new_logger(mf))
+    )

@@ -1,0 +1,68 @@
+"""The tuned short-range functional, which is evaluated once, on the density of the recipe's mean field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from pyscf import dft
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.core import functionals
+from pyscf_cm.host import mean_field
+from pyscf_cm.molecular.grad import xc
+from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
+from pyscf_cm.runtime.resources import Resources
+
+FUNCTIONALS, SHARES = OMEGA_CM.functionals + OMEGA_CM.replacements, np.array(OMEGA_CM.shares)
+BLOCK = 1792  # points
+
+
+def integrate(
+    mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, count: int = 4, recipe: Recipe = OMEGA_CM
+) -> np.ndarray:
+    """(mean field, functional): the first ``count`` of the functionals and their replacements, in one basis."""
+    mol, names = mean_fields[0].mol, (recipe.functionals + recipe.replacements)[:count]
+    factors = [mean_field.factors(mf.make_rdm1()) or [] for mf in mean_fields]
+    stacked = np.hstack([factor for spins in factors for factor in spins])
+    ends = np.cumsum([factor.shape[1] for spins in factors for factor in spins])[:-1]
+
+    def on_block(block: grid.Block) -> np.ndarray:
+        values = grid.orbital_values(mol, [stacked], block.points, 1)[0]
+        parts, energies = iter(np.split(values, ends, axis=1)), np.zeros((len(factors), count))
+        for row, spins in zip(energies, factors, strict=True):
+            rho = np.empty((len(spins), 5, len(block.weights)))
+            for target, psi in zip(rho, parts, strict=False):
+                target[:4] = np.einsum("ig,aig->ag", psi[0], psi) * [[1], [2], [2], [2]]
+                target[4] = np.einsum("aig,aig->g", psi[1:], psi[1:]) / 2
+            total = rho[:, 0].sum(axis=0)
+            if (keep := total > xc.LEAST_DENSITY).any():
+                rho, electrons = rho[:, :, keep], (block.weights * total)[keep]
+                row[:] = [electrons @ functionals.evaluate(name, rho, 0, recipe.omega)[0] for name in names]
+        return energies
+
+    blocks = grid.split(grids.coords, grids.weights, BLOCK)
+    workers = resources.workers(0, 32 * BLOCK * (mol.nao + 2 * stacked.shape[1]))
+    energies = np.sum(list(resources.map(on_block, blocks, workers, "short-range functional, blocks")), axis=0)
+    if not np.isfinite(energies).all():
+        raise FloatingPointError("libxc's short-range functionals are not finite on this density. Try another grid.")
+    return energies
+
+
+def terms(mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, recipe: Recipe = OMEGA_CM) -> np.ndarray:
+    """(mean field, 3): the hybrid's energy on ``grids``, and what each share of 1 would add to it."""
+    energies, coarse = integrate(mean_fields, grids, resources, 4, recipe), mean_fields[0].grids
+    before = energies[:, :2] if grids is coarse else integrate(mean_fields, coarse, resources, 2, recipe)
+    hybrid = [mf.e_tot for mf in mean_fields] + (energies[:, :2] - before).sum(axis=1)
+    return np.column_stack([hybrid, energies[:, 2:] - energies[:, :2]])
+
+
+def tuned(own_terms: np.ndarray, recipe: Recipe = OMEGA_CM) -> float:
+    return float(own_terms[0] + own_terms[1:] @ recipe.shares)
+
+
+def for_forces(grids: dft.Grids, recipe: Recipe = OMEGA_CM) -> xc.Functional:
+    weights = *(1 - share for share in recipe.shares), *recipe.shares
+    pairs = zip(weights, recipe.functionals + recipe.replacements, strict=True)
+    return xc.Functional([xc.Term(*pair) for pair in pairs], grids, recipe.omega)

@@ -1,0 +1,286 @@
+"""omega-CM as one PySCF-style object."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any, ClassVar, NamedTuple, cast
+
+import numpy as np
+from pyscf import dft, gto, lib
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import atoms, inputs, mean_field, pickling
+from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.grad import fock, gradients
+from pyscf_cm.molecular.grad.gradients import Gradients
+from pyscf_cm.molecular.grad.hessian import Hessian
+from pyscf_cm.molecular.grad.relaxation import Convergence, Derivatives
+from pyscf_cm.molecular.integrals import bases
+from pyscf_cm.recipes import fragments, scf_runs
+from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
+from pyscf_cm.recipes.wcm import energy, following, functional, hybrid
+from pyscf_cm.recipes.wcm.binding import Binding
+from pyscf_cm.recipes.wcm.cluster import Cluster
+from pyscf_cm.recipes.wcm.corrected import Corrected
+from pyscf_cm.runtime import options
+from pyscf_cm.runtime.resources import Resources, serial_blas
+from pyscf_cm.runtime.results import Keeper, Kept
+
+Lists = Sequence[Sequence[int]]
+_ENERGIES = ("e_tot", "e_mean_field", "e_corr_lr")
+
+
+def _of_mean_field(name: str) -> property:
+    return property(lambda self: getattr(self.mf, name), lambda self, value: setattr(self.mf, name, value))
+
+
+class Solved(NamedTuple):
+    mf: SCF
+    grids: dft.Grids  # that of the final energy
+    fluid: MolecularCMRPA | None
+
+
+class WCM(lib.StreamObject, Keeper):
+    """From a molecule, or a list of molecules that make a complex, to its energy, response and binding.
+
+    Attributes:
+        mf: the mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()`` or ``mf.PCM()``.
+        grid_level: that of the grid for the final energy. With None it is 2, or ``mf.grids`` if you changed that.
+        executor: a ``concurrent.futures.Executor`` for the fragments' mean fields.
+        e_tot, e_mean_field, e_corr_lr: the energy and its two parts; None until ``kernel()`` has run, and again once
+            the molecule or a setting has changed.
+    """
+
+    _keys: ClassVar[set[str]] = {"mf", "grid_level", "executor", *_ENERGIES}
+    verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
+
+    recipe: Recipe = OMEGA_CM
+    e_tot, e_mean_field, e_corr_lr = Kept[float](), Kept[float](), Kept[float]()
+    _solved = Kept[Solved]()
+
+    def __init__(self, mol: gto.Mole | Sequence[gto.Mole], **settings: object) -> None:
+        self._sources: list[gto.Mole] = list(mol) if isinstance(mol, list | tuple) and mol else [mol]
+        self.mf: SCF = hybrid.new(following.molecule(self._sources), self.recipe)
+        self._parts = self._sources if len(self._sources) > 1 else None
+        self._seen = following.Seen.now(self.mf, self._sources)
+        self.grid_level: int | None = None
+        self.executor: Executor | None = None
+        self._forces_follow = False
+        self._forget()
+        self.set(**settings)
+
+    def _inputs(self) -> list[object]:
+        solution = [getattr(self.mf, name, None) for name in ("mo_coeff", "mo_occ")]
+        return [inputs.of([self.mf, self._sources]), solution, self.grid_level, self.recipe]
+
+    def _follow(self) -> None:
+        """Take up what has been changed in place."""
+        hybrid.check(self.mf, self.mol, self.recipe)
+        self.mf = self._seen.follow(self.mf, self._sources)
+        self._seen = following.Seen.now(self.mf, self._sources)
+
+    def set(self, **settings: object) -> WCM:
+        options.refuse_unknown(settings, ("mf", "grid_level", "executor", "verbose", "stdout", "max_memory"))
+        for name, value in settings.items():
+            setattr(self, name, value)
+        return self
+
+    __call__ = set
+
+    @property
+    def mol(self) -> gto.Mole:
+        return self.mf.mol
+
+    @property
+    def converged(self) -> bool:
+        return self.e_tot is not None
+
+    def dump_flags(self, verbose: int | logger.Logger | None = None) -> WCM:
+        log = logger.new_logger(self, verbose)
+        log.info("\n******** WCM ********")
+        log.info("shares of %s and %s = %s", *self.recipe.replacements, self.recipe.shares)
+        log.info("grid_level = %s, max_memory = %s MB", self.grid_level, self.max_memory)
+        return self
+
+    def _check(self) -> int | None:
+        """Returns the level of the final grid."""
+        if stray := [name for name in vars(self) if not name.startswith("_") and name not in self._keys]:
+            raise AttributeError(f"WCM has no option {stray[0]!r}. Settings of the SCF belong on its attribute mf.")
+        self._follow()
+        options.executor(self.executor)
+        options.positive_number("max_memory", self.max_memory)
+        if self.grid_level is not None and options.whole_number("grid_level", self.grid_level, 0) > 9:
+            raise ValueError(f"grid_level must be from 0 to 9; it is {self.grid_level!r}.")
+        energy.plan_memory(self.mf, self.recipe)
+        self.dump_flags()
+        if bases.lacks_diffuse_functions(self.mol):
+            logger.warn(
+                self, "The basis has no diffuse functions, so dispersion, polarizability and C6 come out too small. "
+                "Use a basis such as aug-cc-pVDZ.",
+            )  # fmt: skip
+        return None if self.grid_level is None else int(self.grid_level)
+
+    def kernel(self, dm0: np.ndarray | None = None) -> float:
+        """Run the mean field, from ``dm0`` or from its last density, and return ``e_tot``."""
+        self._forget()
+        level, mf = self._check(), self.mf
+        if dm0 is not None and np.ndim(dm0) == 2:
+            dm0 = np.array([dm0 / 2] * 2)
+        with serial_blas():  # NumPy's idle BLAS threads would spin against PySCF's OpenMP threads
+            scf_runs.run_scf(mf, "the molecule", dm0, hybrid.prepare(mf), lowest=True)
+        if not self._forces_follow:
+            scf_runs.release(mf)
+        resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
+        tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
+        fluid = energy.fluid(mf, None, self.recipe)
+        long = 0.0 if fluid is None else fluid.long_range_correlation()
+        self._seen = following.Seen.now(mf, self._sources)
+        self._current().update(e_tot=tuned + long, e_mean_field=tuned, e_corr_lr=long, _solved=Solved(mf, grids, fluid))
+        logger.note(self, "WCM  E = %.12g  (long-range correlation %.12g)", tuned + long, long)
+        return tuned + long
+
+    def _solution(self) -> Solved:
+        """The mean field is run if it has not been."""
+        if (solved := self._solved) is None or solved.mf is not self.mf:
+            self.kernel()
+        return cast(Solved, self._solved)
+
+    def fluid(self) -> MolecularCMRPA:
+        """The Feynman fluid of the valence electrons. The mean field is run if it has not been."""
+        if (fluid := self._solution().fluid) is None:
+            raise ValueError("This system has no valence electrons, so it has no fluid. Use mf.CMRPA(frozen=0).")
+        return fluid
+
+    def polarizability(self, sigma: float = 0.0, screened: bool = True) -> np.ndarray:
+        """The 3x3 tensor at imaginary frequency i*sigma, screened at long range only, as the energy is."""
+        return self.fluid().polarizability(sigma, screened)
+
+    def c6(self, other: WCM | MolecularCMRPA | None = None) -> float:
+        """The isotropic C6 with a second copy of this molecule, or with ``other``."""
+        return self.fluid().c6(other.fluid() if isinstance(other, WCM) else other)
+
+    def _fragments(
+        self, atoms: Lists | None, charges: Sequence[int] | None, spins: Sequence[int] | None
+    ) -> list[fragments.Fragment]:
+        self._follow()
+        if atoms is None and self._parts:
+            parts = fragments.of_molecules(self._parts)
+            atoms = [part.atoms for part in parts]
+            charges = [part.charge for part in parts] if charges is None else charges
+            spins = [part.spin for part in parts] if spins is None else spins
+        return fragments.resolve(self.mol, atoms, charges, spins)
+
+    def counterpoise(
+        self, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None
+    ) -> Corrected:
+        """The total energy with the counterpoise correction of these fragments, as a method with forces."""
+        return Corrected(self, self._fragments(atoms, charges, spins))
+
+    def interaction_energy(
+        self, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None
+    ) -> Binding:
+        """The binding of fragments, given as lists of atoms, with counterpoise.
+
+        By default they are the molecules that this object was made from, or those found by connectivity. ``charges``
+        and ``spins`` have one number for each, and are needed only where there is a choice.
+        """
+        found = self._fragments(atoms, charges, spins)
+        level = self._check()
+        for index, fragment in enumerate(found):
+            logger.note(self, "WCM: fragment %d is %s", index, fragment)
+        result = Binding(Cluster(self.mf, found, level, self.executor, self.recipe))
+        logger.note(self, "WCM  binding energy = %.10g", result.total)
+        return result
+
+    def reset(self, mol: gto.Mole | None = None) -> WCM:
+        """Forget the results. For the same atoms elsewhere, the last density stays as a guess."""
+        self._forget()
+        self._follow()
+        if mol is not None:
+            new = following.molecule([mol])
+            if not atoms.are_same(new, self.mol):
+                self._parts = None
+            self.mf, self._sources = self._seen.move(self.mf, new), [mol]
+            self._seen = following.Seen.now(self.mf, self._sources)
+        return self
+
+    def copy(self) -> WCM:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, mf=mean_field.private_copy(self.mf), _results=self._numbers())
+        return twin
+
+    __copy__ = copy
+
+    def __getstate__(self) -> dict[str, object]:
+        objects = {name: getattr(self, name) for name in ("mf", "_sources", "_parts")}
+        state = {name: value for name, value in vars(self).items() if name not in objects}
+        return state | {"executor": None, "_results": self._numbers(), "objects": pickling.dumps(objects)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(
+            {name: value for name, value in state.items() if name not in ("objects", "_solved", *_ENERGIES)}
+        )
+        self.__dict__.update(pickle.loads(state["objects"]) if "objects" in state else {"mf": pickle.loads(self.mf)})
+        self.mf = mean_field.private_copy(self.mf)
+        self.stdout = sys.stdout
+        if "objects" not in state:  # a pickle of version 0.1, which has its energies as plain attributes
+            self._sources = [self.mol]
+            self._seen = following.Seen.now(self.mf, self._sources)
+            self._current().update({name: state[name] for name in _ENERGIES})
+
+    def as_scanner(self) -> WCM:
+        """A function from a geometry to ``e_tot``, with its own copy of the mean field."""
+        return self if isinstance(self, Scanner) else self.local_scanner()
+
+    def local_scanner(self) -> WCM:
+        scanner = self.copy()
+        scanner.__class__ = Scanner
+        return scanner
+
+    def obstacle(self) -> str | None:
+        """What rules out analytic forces, if anything does."""
+        self._follow()
+        return fock.obstacle(self.mf)
+
+    def prepare_for_forces(self) -> None:
+        """For a scanner: converge the mean field as far as analytic forces need, and keep its integrals for them."""
+        self.mf.set(**gradients.tightened(self.mf, gradients.FOR_FORCES))
+        self._forces_follow = True
+
+    def derivatives(self, convergence: Convergence) -> Derivatives:
+        """The analytic gradient and the dipole of ``e_tot``. The mean field is run if it has not been."""
+        if (solved := self._solved) is None or solved.mf is not self.mf:
+            self._follow()
+            settings = gradients.tightened(self.mf, gradients.FOR_FORCES)
+            with lib.temporary_env(self.mf, **settings), lib.temporary_env(self, _forces_follow=True):
+                solved, results = self._solution(), self._current()
+            self._current().update(results)  # a tighter SCF answers for the user's too
+        mf, grids, fluid = solved
+        try:
+            return self._once(str(convergence), lambda: energy.derivatives(mf, fluid, grids, convergence, self.recipe))
+        finally:
+            scf_runs.release(mf)
+
+    def nuc_grad_method(self) -> Gradients:
+        """Forces. They are analytic, unless the log names a reason for finite differences."""
+        return Gradients(self)
+
+    Gradients = nuc_grad_method
+
+    def dip_moment(self, unit: str = "Debye") -> np.ndarray:
+        """The relaxed dipole moment about the origin, in 'Debye' or 'AU'."""
+        return Gradients(self).dip_moment(unit)
+
+    def Hessian(self, executor: Executor | None = None) -> Hessian:
+        """Second derivatives, from differences of the forces; on ``executor``, or on this object's."""
+        return Hessian(self, executor or self.executor)
+
+
+class Scanner(WCM, lib.SinglePointScanner):
+    def __call__(self, mol_or_geom: gto.Mole | str | np.ndarray) -> float:  # type: ignore[override]
+        mol = mol_or_geom if isinstance(mol_or_geom, gto.MoleBase) else atoms.moved(self.mol, mol_or_geom)
+        return self.reset(mol).kernel()
