@@ -52,9 +52,9 @@ class WCMCalculator(Calculator):
         self._scanner = None
 
     def _start(self, atoms: Atoms) -> Scanner:
-        own = copy.deepcopy(dict(self.parameters))
-        level, corrected = own.pop("grid_level"), own.pop("counterpoise")
-        mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions / units.Bohr, strict=True)), unit="bohr", **own)
+        settings = copy.deepcopy(dict(self.parameters))
+        level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
+        mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions / units.Bohr, strict=True)), unit="bohr", **settings)
         method = WCM(mol, grid_level=level)
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)

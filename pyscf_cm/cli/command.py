@@ -52,9 +52,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _core_potential(name: str, symbol: str) -> list:
     """The augmented -PP sets have those of the plain ones."""
-    for own in (name, name.lower().removeprefix("aug-")):
+    for candidate in (name, name.lower().removeprefix("aug-")):
         try:
-            if found := gto.basis.load_ecp(own, symbol):
+            if found := gto.basis.load_ecp(candidate, symbol):
                 return found
         except (RuntimeError, OSError, TypeError):
             continue

@@ -80,8 +80,12 @@ def shares(mf: SCF, fragments: Sequence[gto.Mole], rows: Sequence[np.ndarray]) -
     for spin in range(2):
         occupied = mf.mo_coeff[spin][:, mf.mo_occ[spin] > 0]
         projectors = []
-        for own in rows:
-            within = linalg.orthonormal_basis(overlap[np.ix_(own, own)], DEPENDENT).T @ overlap[own] @ occupied
+        for functions in rows:
+            within = (
+                linalg.orthonormal_basis(overlap[np.ix_(functions, functions)], DEPENDENT).T
+                @ overlap[functions]
+                @ occupied
+            )
             projectors.append(within.T @ within)
         for index, fragment in enumerate(fragments):
             vectors = np.linalg.eigh(np.sum(projectors, axis=0) - 2 * projectors[index])[1]

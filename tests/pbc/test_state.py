@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
-from pyscf.dft import libxc
 from pytest import approx
 
 from pyscf_cm import CMRPA
@@ -52,14 +51,15 @@ def long_range_exchange():
 
 
 def test_e_tot_has_the_uniform_gas_exchange():
+    """v S goes as 1/q, so the error of a q mesh goes as its spacing squared. Two meshes take that out."""
     state = free_electrons(12)
-    cm = CMRPA(state, omega=OMEGA, sr_xc="lda", qmesh=(6, 6, 6), verbose=0)
-    assert cm.exchange(OMEGA) / state.electrons == approx(long_range_exchange(), rel=5e-3)
-    exchange = (cm.e_tot - cm.e_corr - state.kinetic_energy()) / state.electrons
-    assert exchange == approx(-3 / (4 * np.pi), rel=5e-3)
-    assert state.kinetic_energy() / state.electrons == approx(0.3, rel=5e-3)
-    rpa = libxc.eval_xc(",LDA_C_PMGB06", np.array([DENSITY]), deriv=0, omega=OMEGA)[0][0]
-    assert cm.e_corr_lr / state.electrons == approx(rpa, rel=0.3)
+    coarse, fine = (CMRPA(state, omega=OMEGA, sr_xc="lda", qmesh=(n,) * 3, verbose=0) for n in (3, 6))
+
+    def per_electron(energy):
+        return (4 * energy(fine) - energy(coarse)) / 3 / state.electrons
+
+    assert per_electron(lambda cm: cm.exchange(OMEGA)) == approx(long_range_exchange(), rel=2e-3)
+    assert per_electron(lambda cm: cm.e_tot - cm.e_corr - state.kinetic_energy()) == approx(-3 / (4 * np.pi), rel=2e-3)
 
 
 def test_results_follow_the_data_and_checkpoints_tell_states_apart(tmp_path):

@@ -38,16 +38,16 @@ def by_matrices(
     problem: fluid.Problem, spins: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """dE by each spin's S and A, which are overwritten, and by the fields' metric."""
-    solved = [fluid.solve(problem, *own) for own in spins]
-    bare = modes.join([own for own, _, _ in solved])
+    solved = [fluid.solve(problem, *pair) for pair in spins]
+    bare = modes.join([part for part, _, _ in solved])
     squares, screened = np.linalg.eigh(bare.screened_matrix())
     omega, frequencies = np.sqrt(bare.omega2)[:, None], np.sqrt(np.maximum(squares, bare.omega2.min()))
     amplitudes = bare.coupling.T @ (bare.coupling @ screened) / (omega + frequencies)
     fitted = scipy.linalg.solve_triangular(problem.fields.metric_factor, bare.coupling, lower=True, trans="T")
     potentials = fitted @ screened / frequencies
     result, start = [], 0
-    for own, factor, vectors in solved:
-        rows, start = slice(start, start + len(own.omega2)), start + len(own.omega2)
+    for part, factor, vectors in solved:
+        rows, start = slice(start, start + len(part.omega2)), start + len(part.omega2)
         fields = scipy.linalg.solve_triangular(factor, vectors @ amplitudes[rows], lower=True, trans="T") / np.sqrt(2)
         half, by_f_sum = (fields / 2 - potentials) @ fields.T / 2, fields / frequencies @ fields.T / 2
         by_f_sum.flat[:: len(by_f_sum) + 1] *= 1 + fluid.ROUNDING
@@ -74,14 +74,15 @@ def _adjoints(
 ) -> tuple[list[_Adjoint], np.ndarray]:
     # A field that is nearly null still has a large derivative, which would magnify the small errors of thinning.
     totals = [(s, a, x) for s, a, x in known or () if x is not None] or [
-        (*own.matrices(), own.x) for own in problem.sums(regions, thin=False)
+        (*total.matrices(), total.x) for total in problem.sums(regions, thin=False)
     ]
     spins, by_metric = by_matrices(problem, [(s[:-3, :-3].copy(), a[:-3, :-3].copy()) for s, a, _ in totals])
     fields = problem.fields
     by_metric /= np.outer(fields.norms, fields.norms)
     gradient = two_electron.metric_gradient(problem.mol, fields.auxmol, fields.omega, by_metric)
     return [
-        _adjoint(spin, x[:, :-3], *own) for spin, (_, _, x), own in zip(problem.spins, totals, spins, strict=True)
+        _adjoint(spin, x[:, :-3], *solution)
+        for spin, (_, _, x), solution in zip(problem.spins, totals, spins, strict=True)
     ], gradient
 
 
@@ -109,17 +110,17 @@ def _through_fields(
             norms = np.sqrt(psi**2 @ abs(weights))
             rows = np.flatnonzero(norms[adjoint.pairs[0]] * norms[adjoint.pairs[1]] > matrices.NEGLIGIBLE_PAIR)
             first, second, by_x = adjoint.pairs[0][rows], adjoint.pairs[1][rows], adjoint.x[rows]
-            own = np.empty_like(partner)
-            own[:, 0] = 2 * (adjoint.structure @ phi[:, 0])
-            own[:, 1:] = (adjoint.f_sum @ phi[:, 1:4].reshape(len(phi), -1)).reshape(len(phi), 3, -1)
+            pulled = np.empty_like(partner)
+            pulled[:, 0] = 2 * (adjoint.structure @ phi[:, 0])
+            pulled[:, 1:] = (adjoint.f_sum @ phi[:, 1:4].reshape(len(phi), -1)).reshape(len(phi), 3, -1)
             by_psi = _by_orbitals(psi, by_x @ phi[:, 0], first, second)
             by_psi[: spin.active] += (
-                np.outer(occupations, np.einsum("pag,pag->g", own, phi[:, :4])) * psi[: spin.active]
+                np.outer(occupations, np.einsum("pag,pag->g", pulled, phi[:, :4])) * psi[: spin.active]
             )
             target[:, part] = by_psi * weights
-            own *= occupations @ psi[: spin.active] ** 2 * weights
-            own[:, 0] += by_x.T @ matrices.pair_densities(psi, weights, first, second)
-            partner += own
+            pulled *= occupations @ psi[: spin.active] ** 2 * weights
+            pulled[:, 0] += by_x.T @ matrices.pair_densities(psi, weights, first, second)
+            partner += pulled
         gradient += motion.of_functions(owner, centres, phi.swapaxes(0, 1), partner.swapaxes(0, 1))
     return gradient, by_values
 
@@ -136,9 +137,9 @@ def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> 
         lambda owner: _through_fields(problem, adjoints, motion, owner, regions[owner]), list(regions), workers,
         "fields' forces, atoms",
     )  # fmt: skip
-    for owner, (share, own) in zip(regions, shares, strict=True):
+    for owner, (share, slopes) in zip(regions, shares, strict=True):
         gradient += share
-        by_values[owner] = own
+        by_values[owner] = slopes
 
     # The values are psi = T^T raw, where T depends on the raw values' overlap.
     steps = []
@@ -153,8 +154,8 @@ def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> 
         region, share, by_coefficients = regions[owner], np.zeros((mol.natm, 3)), np.zeros_like(stacked)
         raws = [unmixing @ psi for (_, unmixing, _), psi in zip(steps, region.values, strict=True)]
         by_raw = np.vstack(
-            [mixing @ own + by_overlap @ raw * region.weights
-             for (mixing, _, by_overlap), own, raw in zip(steps, by_values[owner], raws, strict=True)]
+            [mixing @ slopes + by_overlap @ raw * region.weights
+             for (mixing, _, by_overlap), slopes, raw in zip(steps, by_values[owner], raws, strict=True)]
         )  # fmt: skip
         energies = (np.vstack(raws) * by_raw).sum(axis=0) / 2  # every sum over the grid is quadratic in the orbitals
         for part, _ in region.chunks():
@@ -171,6 +172,6 @@ def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> 
     columns = np.split(by_coefficients, [len(spins[0].occupations)], axis=1)
     return Slope(
         gradient,
-        [OrbitalSlope(spin.spin, spin.coefficients, spin.active, own, adjoint.fock)
-         for spin, own, adjoint in zip(spins, columns, adjoints, strict=False)],
+        [OrbitalSlope(spin.spin, spin.coefficients, spin.active, column, adjoint.fock)
+         for spin, column, adjoint in zip(spins, columns, adjoints, strict=False)],
     )  # fmt: skip

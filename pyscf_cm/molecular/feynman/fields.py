@@ -47,19 +47,19 @@ def _evaluate(points: np.ndarray, fit: tuple, functions: np.ndarray, lookup: tup
                 if second:
                     boys.add_boys(square, exponent, 4 * exponent**2 * factor, angular + 2, lookup, bend)
         last_atom, last_shell = atom, shell
-        own = angles[angular * angular + m]
+        angle = angles[angular * angular + m]
         for g in range(count):
-            out[row, 0, g] = radial[g] * own[0, g]
+            out[row, 0, g] = radial[g] * angle[0, g]
         for axis in range(3):
             for g in range(count):
-                out[row, 1 + axis, g] = radial[g] * own[1 + axis, g] + slope[g] * offsets[axis, g] * own[0, g]
+                out[row, 1 + axis, g] = radial[g] * angle[1 + axis, g] + slope[g] * offsets[axis, g] * angle[0, g]
         part = 4
         for a in range(3 * second):
             for b in range(a, 3):
                 for g in range(count):
-                    mixed = offsets[a, g] * own[1 + b, g] + offsets[b, g] * own[1 + a, g] + (a == b) * own[0, g]
-                    outward = bend[g] * offsets[a, g] * offsets[b, g] * own[0, g]
-                    out[row, part, g] = radial[g] * own[part, g] + slope[g] * mixed + outward
+                    mixed = offsets[a, g] * angle[1 + b, g] + offsets[b, g] * angle[1 + a, g] + (a == b) * angle[0, g]
+                    outward = bend[g] * offsets[a, g] * offsets[b, g] * angle[0, g]
+                    out[row, part, g] = radial[g] * angle[part, g] + slope[g] * mixed + outward
                 part += 1
 
 
@@ -71,7 +71,7 @@ class Fields:
         self.size = fit.size + 3
         self.origin = fit.centres.mean(axis=0)
         degrees = fit.shells[:, 1]
-        self._functions = np.array([(shell, m) for shell, own in enumerate(degrees) for m in range(2 * own + 1)])
+        self._functions = np.array([(shell, m) for shell, degree in enumerate(degrees) for m in range(2 * degree + 1)])
         self._lookup = boys.tables(int(degrees.max()) + 2)
 
     @functools.cached_property

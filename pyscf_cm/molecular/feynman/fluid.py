@@ -72,8 +72,8 @@ def matrices_of(problem: Problem) -> list[Matrices]:
 
 def bare_modes(problem: Problem, spins: list[Matrices], dipoles: bool) -> modes.Modes:
     """x, y and z join the fields for the response alone. In the energy they would couple distant fragments."""
-    own = slice(None if dipoles else -3)
-    return modes.join([solve(problem, s[own, own].copy(), a[own, own].copy())[0] for s, a, _ in spins])
+    kept = slice(None if dipoles else -3)
+    return modes.join([solve(problem, s[kept, kept].copy(), a[kept, kept].copy())[0] for s, a, _ in spins])
 
 
 def atomic_energies(problem: Problem) -> np.ndarray:
@@ -84,17 +84,17 @@ def atomic_energies(problem: Problem) -> np.ndarray:
     """
     regions = problem.regions(problem.grids.atm_idx)[0]
     totals = problem.sums(list(regions.values()))
-    solved = [solve(problem, *(own[:-3, :-3].copy() for own in total.matrices())) for total in totals]
-    bare = modes.join([own for own, _, _ in solved])
+    solved = [solve(problem, *(matrix[:-3, :-3].copy() for matrix in total.matrices())) for total in totals]
+    bare = modes.join([part for part, _, _ in solved])
     metric = problem.fields.metric_factor
     potentials = scipy.linalg.solve_triangular(
         metric, bare.coupling @ modes.ring_amplitudes(bare), lower=True, trans="T"
     )
     kernels, start = [], 0
-    for own, factor, vectors in solved:
-        fields = scipy.linalg.solve_triangular(factor, vectors, lower=True, trans="T") * np.sqrt(2 * own.omega2)
-        kernels.append(potentials[:, start : start + len(own.omega2)] @ fields.T)
-        start += len(own.omega2)
+    for part, factor, vectors in solved:
+        fields = scipy.linalg.solve_triangular(factor, vectors, lower=True, trans="T") * np.sqrt(2 * part.omega2)
+        kernels.append(potentials[:, start : start + len(part.omega2)] @ fields.T)
+        start += len(part.omega2)
     partners = [total.x[:, :-3] @ kernel.T for total, kernel in zip(totals, kernels, strict=True)]
     energies = np.zeros(problem.mol.natm)
     for atom, region in regions.items():

@@ -126,9 +126,9 @@ def regions(
         inside = (owners == owner) & (block.weights != 0)
         parts = [
             part
-            for own in (inside & (block.weights > 0), inside & (block.weights < 0))
-            if own.any()
-            for part in grid.split(block.points[own], block.weights[own], grid.SMALL_BLOCK)
+            for signed in (inside & (block.weights > 0), inside & (block.weights < 0))
+            if signed.any()
+            for part in grid.split(block.points[signed], block.weights[signed], grid.SMALL_BLOCK)
         ]
         values = np.hstack([basis.orbitals(coefficients, part.points) for part in parts])
         weights = np.concatenate([part.weights for part in parts])
@@ -138,7 +138,7 @@ def regions(
     keys = np.unique(owners[block.weights != 0]).tolist()
     workers = resources.workers(0, 16 * grid.SMALL_BLOCK * mol.nao)
     found, shares = zip(*resources.map(evaluate, keys, workers, "orbitals, regions"), strict=True)
-    overlaps = [np.sum(own, axis=0) for own in zip(*shares, strict=True)]
+    overlaps = [np.sum(pieces, axis=0) for pieces in zip(*shares, strict=True)]
     for index, (spin, overlap) in enumerate(zip(spins, overlaps, strict=True)):
         active = spin.occupations[: spin.active]
         grid.check_electron_count(active @ overlap.diagonal()[: spin.active], active.sum())
@@ -193,15 +193,15 @@ def add_region(region: Region, fields: Fields, totals: list[Sums], thin: bool) -
             first, second = total.pairs[0][rows], total.pairs[1][rows]
             x += pair_densities(np.ascontiguousarray(psi[:, part]), region.weights[part], first, second) @ phi[:, 0].T
             scaled = np.multiply(phi, np.sqrt(mass[part]), out=phi if total is totals[-1] else None)
-            for target, own in zip(square, (scaled[:, 0], scaled[:, 1:].reshape(len(phi), -1)), strict=True):
-                (np.add if sign > 0 else np.subtract)(target, own @ own.T, out=target)
+            for target, rows_of_fields in zip(square, (scaled[:, 0], scaled[:, 1:].reshape(len(phi), -1)), strict=True):
+                (np.add if sign > 0 else np.subtract)(target, rows_of_fields @ rows_of_fields.T, out=target)
     for total, rows, square, x in zip(totals, alive, squares, xs, strict=True):
         for start in range(0, len(rows), PANEL):
             share = x[start : start + PANEL] if expand is None else x[start : start + PANEL] @ expand
             with total.lock:
                 total.x[rows[start : start + PANEL]] += share
-        for target, own in zip((total.products, total.gradients), square, strict=True):
-            half = own if expand is None else own @ expand
+        for target, matrix in zip((total.products, total.gradients), square, strict=True):
+            half = matrix if expand is None else matrix @ expand
             for start in range(0, fields.size, PANEL):
                 panel = slice(start, start + PANEL)
                 share = half[panel, start:] if expand is None else expand[:, panel].T @ half[:, start:]

@@ -68,11 +68,11 @@ def occupied(ground: GroundState, frozen: frozen_core.Frozen) -> list[Occupied]:
         if mask.all():
             continue
         order = np.argsort(mask, kind="stable")
-        free = all(np.ptp(spin.occupations[own]) < EQUAL_OCCUPATIONS for own in (mask, ~mask) if own.any())
+        free = all(np.ptp(spin.occupations[group]) < EQUAL_OCCUPATIONS for group in (mask, ~mask) if group.any())
         rotation = scipy.linalg.block_diag(
             *(
-                _localiser(ground.mol, own) if free and own.shape[1] >= FEWEST_TO_LOCALISE else np.eye(own.shape[1])
-                for own in (spin.coefficients[:, ~mask], spin.coefficients[:, mask])
+                _localiser(ground.mol, c) if free and c.shape[1] >= FEWEST_TO_LOCALISE else np.eye(c.shape[1])
+                for c in (spin.coefficients[:, ~mask], spin.coefficients[:, mask])
             )
         )
         fock = rotation.T @ (energies[order, None] * rotation)

@@ -37,9 +37,9 @@ def blocks(grids: dft.Grids, size: int = grid.SMALL_BLOCK) -> list[Block]:
     cells = {atom: (grids.atm_idx == atom) & (grids.weights != 0) for atom in range(grids.mol.natm)}
     return [
         Block(atom, part.points, part.weights)
-        for atom, own in cells.items()
-        if own.any()
-        for part in grid.split(grids.coords[own], grids.weights[own], size)
+        for atom, cell in cells.items()
+        if cell.any()
+        for part in grid.split(grids.coords[cell], grids.weights[cell], size)
     ]
 
 
@@ -104,8 +104,8 @@ def overlap_with_gradients(values: np.ndarray, partner: np.ndarray) -> np.ndarra
     return np.transpose(
         [
             sum(
-                np.einsum("fg,fg->f", own, values[rows[axis]])
-                for own, rows in zip(partner, harmonics.DERIVATIVES, strict=False)
+                np.einsum("fg,fg->f", by_part, values[rows[axis]])
+                for by_part, rows in zip(partner, harmonics.DERIVATIVES, strict=False)
             )
             for axis in range(3)
         ]

@@ -30,7 +30,7 @@ Factors = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 @functools.cache
 def _hermite_tables(highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The indices (t, u, v) by degree, their inverse, and where each degree starts."""
-    powers = np.array([own for degree in range(highest + 1) for own in harmonics.monomials(degree)])
+    powers = np.array([power for degree in range(highest + 1) for power in harmonics.monomials(degree)])
     place = np.zeros((highest + 1,) * 3, dtype=np.int64)
     place[tuple(powers.T)] = np.arange(len(powers))
     return powers, place, np.searchsorted(powers.sum(axis=1), np.arange(highest + 2))
@@ -69,9 +69,9 @@ def _potentials(
             source, target = centres[axis, first : first + count], offsets[axis]
             for k in range(count):
                 target[k] = centre[axis] - source[k]
-        own = widths[first : first + count]
+        spreads = widths[first : first + count]
         for k in range(count):
-            reduced = 1 / (1 / exponent + own[k])
+            reduced = 1 / (1 / exponent + spreads[k])
             t[k] = reduced * (offsets[0, k] ** 2 + offsets[1, k] ** 2 + offsets[2, k] ** 2)
             scale[k], ratio[k], f[k] = np.sqrt(reduced), -2 * reduced, 0.0
         for _ in range(top):
@@ -156,22 +156,22 @@ def _add_pair(
     lb, other, exponents_b, coefficients_b, right = second
     powers, place, starts, _ = tables
     size, bond, out = weights.shape[2], other - centre, np.zeros((2, 3))
-    own, potentials = np.empty((len(left) * len(right), size)), np.empty((starts[la + lb + 2], size))
+    contracted, potentials = np.empty((len(left) * len(right), size)), np.empty((starts[la + lb + 2], size))
     for p, a in enumerate(exponents_a):
         for q, b in enumerate(exponents_b):
             overlap = (np.pi / (a + b)) ** 1.5 * np.exp(-a * b / (a + b) * (bond[0] ** 2 + bond[1] ** 2 + bond[2] ** 2))
             if overlap * np.abs(coefficients_a[p]).max() * np.abs(coefficients_b[q]).max() < NEGLIGIBLE:
                 continue
-            own[:] = 0.0
+            contracted[:] = 0.0
             for i in range(len(weights)):
                 for j in range(weights.shape[1]):
                     factor = overlap * coefficients_a[p, i // len(left)] * coefficients_b[q, j // len(right)]
-                    source, target = weights[i, j], own[i % len(left) * len(right) + j % len(right)]
+                    source, target = weights[i, j], contracted[i % len(left) * len(right) + j % len(right)]
                     for k in range(size):
                         target[k] += factor * source[k]
             _potentials(a + b, centre + b / (a + b) * bond, la + lb + 1, fit, tables, work, potentials)
-            e, sums = _expansion(a, b, bond, left, right, la, lb, tables), own @ potentials.T
-            hermite = np.ascontiguousarray(e[0, :, : starts[la + lb + 1]]).T @ own
+            e, sums = _expansion(a, b, bond, left, right, la, lb, tables), contracted @ potentials.T
+            hermite = np.ascontiguousarray(e[0, :, : starts[la + lb + 1]]).T @ contracted
             for axis in range(3):
                 by_first, by_both, target = (e[1 + axis] * sums).sum(), 0.0, by_columns[axis]
                 for h in range(len(hermite)):
@@ -208,8 +208,8 @@ class ThreeCentres:
                 for q, row in zip(auxmol.bas_exp(shell), _coefficients(auxmol, shell), strict=True):
                     factor = (-1) ** degree * 2 * np.pi / q**1.5 / (2 * q) ** ((angular + degree) / 2)
                     groups[degree].append((auxmol.ao_loc[shell], q, np.kron(factor * row, mixing)))
-        columns = [(start, own[m]) for form, group in zip(forms, groups, strict=True)
-                   for m in range(len(form)) for start, _, own in group]  # fmt: skip
+        columns = [(start, mixture[m]) for form, group in zip(forms, groups, strict=True)
+                   for m in range(len(form)) for start, _, mixture in group]  # fmt: skip
         self.expand = scipy.sparse.csr_array(
             (
                 np.concatenate([row for _, row in columns]),
@@ -250,9 +250,9 @@ class ThreeCentres:
                 rows, columns = ends - ends[edges[block]], ends - ends[begin]
                 for i in range(*edges[block : block + 2]):
                     for j in range(begin, min(end, i + 1)):
-                        own = np.ascontiguousarray(weights[rows[i] : rows[i + 1], columns[j] : columns[j + 1]])
+                        tile = np.ascontiguousarray(weights[rows[i] : rows[i + 1], columns[j] : columns[j + 1]])
                         shares = _add_pair(
-                            shells[i], shells[j], own / 2 if i == j else own, fit, tables, work, by_columns
+                            shells[i], shells[j], tile / 2 if i == j else tile, fit, tables, work, by_columns
                         )
                         by_atoms[mol.bas_atom(i)] += shares[0]
                         by_atoms[mol.bas_atom(j)] += shares[1]

@@ -34,7 +34,7 @@ class Exact:
         """K C, for the symmetric part of C Y^T."""
         matrices = np.array([c @ y.T + y @ c.T for c, y in pairs]) / 2
         potentials = self._mf.get_k(self._mol, matrices, omega=self._omega or None)
-        return [own @ c for own, (c, _) in zip(potentials, pairs, strict=True)]
+        return [potential @ c for potential, (c, _) in zip(potentials, pairs, strict=True)]
 
     def _gradient(self, build: Callable[[gto.Mole, np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
         """Each of the matrices is traced with the potential of its mirror image in the list."""
@@ -126,11 +126,11 @@ class Fitted:
             if count := c.shape[1]:
                 half, whole = self._half(spin, c)
                 mixed = (half @ y).swapaxes(1, 2)
-                fits = [self._integrals.fit.from_coupling(own.reshape(len(own), -1)) for own in (whole, mixed)]
+                fits = [self._integrals.fit.from_coupling(z.reshape(len(z), -1)) for z in (whole, mixed)]
                 by_metric += fits[0] @ fits[1].T
-                a, b = ((expand @ own).T.reshape(count, count, -1) for own in fits)
+                a, b = ((expand @ fitted).T.reshape(count, count, -1) for fitted in fits)
                 spins.append((c, y, np.ascontiguousarray(a), np.ascontiguousarray(b + b.swapaxes(0, 1))))
-        left = np.hstack([own for c, y, _, _ in spins for own in (c, y)])[None]
+        left = np.hstack([factor for c, y, _, _ in spins for factor in (c, y)])[None]
 
         def factors(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             right = []

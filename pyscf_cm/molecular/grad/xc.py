@@ -34,22 +34,22 @@ class Functional(NamedTuple):
     def derivatives(self, rho: np.ndarray, order: int) -> list[np.ndarray]:
         """The energy per volume, and its first ``order`` derivatives by the density."""
         result = functionals.weighted_sum(self.terms, rho, order, LEAST_DENSITY, self.omega, self.library)
-        if not all(np.isfinite(own).all() for own in result):
+        if not all(np.isfinite(part).all() for part in result):
             raise FloatingPointError("libxc's derivatives are not finite on this density. Try another grid.")
         return result
 
 
 def _on_points(orbitals: Orbitals, alive: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    return [own[alive].T @ values[:4] for own in orbitals]
+    return [c[alive].T @ values[:4] for c in orbitals]
 
 
 def _density(first: Orbitals, second: Orbitals) -> np.ndarray:
     """That of the symmetric part of C Y^T, from the values (4, orbitals, points) of both."""
     rho = np.empty((len(first), 5, first[0].shape[2]))
-    for own, psi, chi in zip(rho, first, second, strict=True):
-        own[:4] = np.einsum("ig,aig->ag", psi[0], chi)
-        own[1:4] += own[1:4] if psi is chi else np.einsum("ig,aig->ag", chi[0], psi[1:])
-        own[4] = np.einsum("aig,aig->g", psi[1:], chi[1:]) / 2
+    for spin, psi, chi in zip(rho, first, second, strict=True):
+        spin[:4] = np.einsum("ig,aig->ag", psi[0], chi)
+        spin[1:4] += spin[1:4] if psi is chi else np.einsum("ig,aig->ag", chi[0], psi[1:])
+        spin[4] = np.einsum("aig,aig->g", psi[1:], chi[1:]) / 2
     return rho
 
 
@@ -109,7 +109,7 @@ class Kernel:
     def __init__(self, mol: gto.Mole, functional: Functional, orbitals: Orbitals, resources: Resources) -> None:
         self._mol, self._orbitals, self._resources = mol, orbitals, resources
         self._filling, self._motion = 2 / len(orbitals), quadrature.Motion(functional.grids)
-        size = 32 * functional.grids.size * (mol.nao + sum(own.shape[1] for own in orbitals))
+        size = 32 * functional.grids.size * (mol.nao + sum(c.shape[1] for c in orbitals))
         keep, self._workers = resources.count(0, size, 2) == 2, _workers(mol, resources)
 
         def prepare(block: quadrature.Block) -> _Prepared:

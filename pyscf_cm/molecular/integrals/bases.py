@@ -143,10 +143,10 @@ def diffuse_part(shells: Shells, omega: float | None) -> Shells:
         return shells
     kept = []
     for angular in sorted({shell[0] for shell in shells}):
-        own = sorted((s for s in shells if s[0] == angular), key=lambda s: min(_exponents([s], angular)))
-        diffuse = sum(min(_exponents([shell], angular)) < POINT_LIKE * omega**2 for shell in own)
+        ordered = sorted((s for s in shells if s[0] == angular), key=lambda s: min(_exponents([s], angular)))
+        diffuse = sum(min(_exponents([shell], angular)) < POINT_LIKE * omega**2 for shell in ordered)
         # Where diffuse shells are scarce, as in helium, the tight ones together must stand in for them.
-        kept += own[: diffuse + 1] if diffuse > 1 else own
+        kept += ordered[: diffuse + 1] if diffuse > 1 else ordered
     return kept
 
 
@@ -186,8 +186,10 @@ def lacks_diffuse_functions(mol: gto.Mole) -> bool:
         symbol = element(mol, atom)
         # The largest sets without augmentation reach 0.57 of def2-SVP's exponents; in the p shell of H, 0.3.
         for angular, ratio in enumerate((0.55, 0.55 if gto.charge(symbol) > 2 else 0.25)):
-            own = [mol.bas_exp(s).min() for s in mol.atom_shell_ids(atom) if mol.bas_angular(s) == angular]
-            if min(own, default=np.inf) < ratio * min(_exponents(library("def2-svp", symbol), angular), default=0.1):
+            exponents_of_l = [mol.bas_exp(s).min() for s in mol.atom_shell_ids(atom) if mol.bas_angular(s) == angular]
+            if min(exponents_of_l, default=np.inf) < ratio * min(
+                _exponents(library("def2-svp", symbol), angular), default=0.1
+            ):
                 return True
         return False
 

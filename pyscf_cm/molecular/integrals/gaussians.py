@@ -51,18 +51,18 @@ def _values(points: np.ndarray, basis: tuple, out: np.ndarray, radial: np.ndarra
             if not alive[shell]:
                 continue
             angular, begin, end = shells[shell]
-            own = radial[shell]
-            own[:] = 0.0
+            sums = radial[shell]
+            sums[:] = 0.0
             for index in range(begin, end):
                 if exponents[index] * closest < LARGEST_POWER:
                     gaussian(square, exponents[index], primitive)
-                    for part in range(len(own)):
+                    for part in range(len(sums)):
                         factor = coefficients[index] * (-2 * exponents[index] if part else 1.0)
                         for g in range(count):
-                            own[part, g] += factor * primitive[g]
+                            sums[part, g] += factor * primitive[g]
             for lm in range(angular**2, (angular + 1) ** 2):
                 for g in range(count):
-                    out[row, g] = own[0, g] * angles[lm, 0, g]
+                    out[row, g] = sums[0, g] * angles[lm, 0, g]
                 row += 1
     return row
 
@@ -112,13 +112,13 @@ class Basis:
         coefficients: list[float] = []
         radii = np.linspace(60, 0, 241)[:, None]
         for shell in range(mol.nbas):
-            angular, own = mol.bas_angular(shell), mol.bas_exp(shell)
-            for column in mol.bas_ctr_coeff(shell).T * gto.gto_norm(angular, own):
+            angular, alphas = mol.bas_angular(shell), mol.bas_exp(shell)
+            for column in mol.bas_ctr_coeff(shell).T * gto.gto_norm(angular, alphas):
                 shells.append((angular, len(exponents), len(exponents) + np.count_nonzero(column)))
                 owners.append(mol.bas_atom(shell))
-                exponents += list(own[column != 0])
+                exponents += list(alphas[column != 0])
                 coefficients += list(column[column != 0])
-                first = np.argmax((radii**angular * np.exp(-own * radii**2)) @ abs(column) > grid.NEGLIGIBLE_VALUE)
+                first = np.argmax((radii**angular * np.exp(-alphas * radii**2)) @ abs(column) > grid.NEGLIGIBLE_VALUE)
                 reach.append(radii[first - 1, 0] ** 2 if first else np.inf)
         table, starts = np.array(shells, dtype=np.int64), np.searchsorted(owners, np.arange(mol.natm + 1))
         self._sizes, self._plain = 2 * table[:, 0] + 1, mol.cart or owners != sorted(owners)
@@ -145,6 +145,6 @@ class Basis:
         else:
             points = np.asfortranarray(points)
             rows, values, radial, alive = self._living(points, 2)
-            partners = (own @ (own.T @ values) for own in (factor[rows] for factor in factors))
+            partners = (c @ (c.T @ values) for c in (factor[rows] for factor in factors))
             sums = [_contract(points, self._basis, radial, alive, partner) for partner in partners]
         return np.array(sums) * [[1], [2], [2], [2]]

@@ -50,7 +50,7 @@ class SharedXC(numint.NumInt):
             if factors is None:
                 small = expand @ matrices.take(alive, 1).take(alive, 2) @ expand.T
             else:
-                small = np.array([own @ own.T for own in (expand @ factor[alive] for factor in factors)])
+                small = np.array([c @ c.T for c in (expand @ factor[alive] for factor in factors)])
             rho = np.einsum("sig,aig->sag", small @ phi[0], phi) * [[1], [2], [2], [2]]
             energy, slope = functionals.evaluate(xc_code, rho, 1, library=self)
             slope = slope * weights * [[0.5], [1], [1], [1]]

@@ -66,12 +66,12 @@ class Integrals:
         folded = matrices + matrices.swapaxes(1, 2)
         folded[:, np.arange(self.nao), np.arange(self.nao)] /= 2
         packed = lib.pack_tril(folded)
-        shares = thread_map(lambda own: packed[:, own] @ self.values[own], self.blocks, self.workers)
+        shares = thread_map(lambda block: packed[:, block] @ self.values[block], self.blocks, self.workers)
         return self.fit.coefficients(np.sum(list(shares), axis=0))
 
     def coulomb(self, matrices: np.ndarray) -> np.ndarray:
         fitted = self.fitted(matrices)
-        parts = thread_map(lambda own: fitted @ self.values[own].T, self.blocks, self.workers)
+        parts = thread_map(lambda block: fitted @ self.values[block].T, self.blocks, self.workers)
         return lib.unpack_tril(np.hstack(list(parts)))
 
     @property
@@ -102,11 +102,11 @@ class Integrals:
 def _diffuse(shells: atoms.Shells, has_core: bool, omega: float) -> atoms.Shells:
     kept = []
     for angular, fewest in enumerate(FEWEST_SHELLS):
-        own = sorted((s for s in shells if s[0] == angular), key=lambda s: min(row[0] for row in s[1:]))
-        kept += own[
+        ordered = sorted((s for s in shells if s[0] == angular), key=lambda s: min(row[0] for row in s[1:]))
+        kept += ordered[
             : max(
                 fewest if has_core else min(fewest, 2 - (angular > 1)),
-                sum(min(row[0] for row in s[1:]) < TIGHTEST * omega**2 for s in own),
+                sum(min(row[0] for row in s[1:]) < TIGHTEST * omega**2 for s in ordered),
             )
         ]
     return kept + [[angular, [a * omega**2, 1.0]] for angular, a in enumerate(CORE) if has_core]
@@ -115,7 +115,7 @@ def _diffuse(shells: atoms.Shells, has_core: bool, omega: float) -> atoms.Shells
 def _factors(density: np.ndarray, hermi: int) -> list[tuple[np.ndarray, np.ndarray]]:
     tagged = mean_field.factors(density)
     if tagged is not None:
-        return [(own, own) for own in tagged]
+        return [(factor, factor) for factor in tagged]
     result = []
     for matrix in np.reshape(np.asarray(density), (-1, *density.shape[-2:])):
         left, values, right = np.linalg.svd(matrix, hermitian=hermi == 1)

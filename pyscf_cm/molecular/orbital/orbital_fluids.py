@@ -77,7 +77,7 @@ def localised(mol: gto.Mole, spaces: list[ActiveSpace], guides: list[np.ndarray]
     if guides is None and len(groups) == 2 and all(groups):
         actives = spin_orientation.orient(groups[0], groups[1], position, overlap)
     else:
-        actives = [np.hstack([np.zeros((mol.nao, 0)), *own]) for own in groups]
+        actives = [np.hstack([np.zeros((mol.nao, 0)), *group]) for group in groups]
     result = []
     for space, active in zip(spaces, actives, strict=True):
         coefficients = np.hstack([active, space.coefficients[:, space.frozen]])
@@ -172,8 +172,8 @@ class Job:
             return values, (values * block.weights) @ values.T, widest
 
         values, overlap, widest = [], np.zeros_like(local.fock), []
-        for own, share, wide in self.resources.map(evaluate, blocks, workers, "orbitals, grid blocks"):
-            values.append(own)
+        for psi, share, wide in self.resources.map(evaluate, blocks, workers, "orbitals, grid blocks"):
+            values.append(psi)
             widest.append(wide)
             overlap += share
         active = len(local.centres)
@@ -181,10 +181,10 @@ class Job:
         loewdin, total = linalg.inverse_root(overlap), np.sum(widest, axis=0)
         patches = []
         with resources.serial_blas():
-            for block, own, wide in zip(blocks, values, widest, strict=True):
-                own[:] = loewdin @ own
-                norms = np.sqrt(own**2 @ abs(block.weights))
-                patches.append(Patch(block, own, norms, np.maximum(norms[:active], np.sqrt(wide / total))))
+            for block, psi, wide in zip(blocks, values, widest, strict=True):
+                psi[:] = loewdin @ psi
+                norms = np.sqrt(psi**2 @ abs(block.weights))
+                patches.append(Patch(block, psi, norms, np.maximum(norms[:active], np.sqrt(wide / total))))
         return patches
 
     def _trial(self, local: Localised, patch: Patch, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -206,15 +206,15 @@ class Job:
             weighted[alive] * (local.fock[alive] @ patch.orbitals),
         )
         moments = [
-            trial_functions.moments(x, spread, own, with_h, self.order)
-            for x, spread, own, with_h in zip(offsets, local.spreads[alive], density, energy, strict=True)
+            trial_functions.moments(x, spread, n, with_h, self.order)
+            for x, spread, n, with_h in zip(offsets, local.spreads[alive], density, energy, strict=True)
         ]
         ranked = np.argsort(-patch.norms)
         weighted = weighted[ranked]
         projections = np.zeros((len(alive), len(ranked), self.size))
-        for out, own, reach in zip(projections, trial, patch.reach[alive], strict=True):
+        for out, polynomials, reach in zip(projections, trial, patch.reach[alive], strict=True):
             near = int((patch.norms * reach > NEGLIGIBLE).sum())
-            out[ranked[:near]] = weighted[:near] @ own.T
+            out[ranked[:near]] = weighted[:near] @ polynomials.T
         strength = abs(local.fock[np.ix_(alive, alive)]) * np.outer(patch.reach[alive], patch.reach[alive])
         wanted = np.triu(strength > NEGLIGIBLE_ENERGY, 1)
         return (
@@ -256,9 +256,9 @@ class Job:
         """The densities w_i Q f_p w_i against the fit's potentials and against r."""
         alive = np.flatnonzero(patch.reach * patch.norms[: len(patch.reach)] > NEGLIGIBLE)
         densities = self._trial(local, patch, alive)[1]
-        for i, own in zip(alive, densities, strict=True):
-            own -= x[i].T @ patch.orbitals
-            own *= patch.orbitals[i] * patch.block.weights
+        for i, transition in zip(alive, densities, strict=True):
+            transition -= x[i].T @ patch.orbitals
+            transition *= patch.orbitals[i] * patch.block.weights
         densities = densities.reshape(-1, densities.shape[2])
         probes = self.fit.probes(patch.block.points)
         probes[-3:] = (patch.block.points - local.centres.mean(axis=0)).T

@@ -59,11 +59,11 @@ class _Elements:
         step, result = max(1, BLOCK // kets.shape[1]), np.empty((len(i), len(self.places)), dtype=complex)
         products = np.empty((min(step, len(i)), kets.shape[1]), dtype=complex)
         for start in range(0, len(i), step):
-            own = products[: len(i) - start]
-            for row, ket, bra in zip(own, i[start:], j[start:], strict=False):
+            batch = products[: len(i) - start]
+            for row, ket, bra in zip(batch, i[start:], j[start:], strict=False):
                 np.multiply(kets[ket], bras[bra], out=row)
-            box = plane_waves.separable_transform(own.reshape(-1, *self.mesh), self.factors)
-            result[start : start + step] = box.reshape(len(own), -1)[:, self.places]
+            box = plane_waves.separable_transform(batch.reshape(-1, *self.mesh), self.factors)
+            result[start : start + step] = box.reshape(len(batch), -1)[:, self.places]
         return result
 
 
@@ -97,9 +97,9 @@ def sums(first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: M
         for start in range(0, len(pairs), ROWS):
             i, j = pairs[start : start + ROWS].T
             x = elements(kets, bras, i, j)
-            if (own := shares[i, j] > 0).any():
-                gaps.append(rises[i, j][own])
-                amplitudes.append(np.sqrt(count * shares[i, j][own, None]) * x[own])
+            if (explicit := shares[i, j] > 0).any():
+                gaps.append(rises[i, j][explicit])
+                amplitudes.append(np.sqrt(count * shares[i, j][explicit, None]) * x[explicit])
             waiting.append(np.sqrt(blocked[i, j, None]) * x)
             if (held := held + len(x)) >= ROWS:
                 add()

@@ -41,7 +41,7 @@ def _sizes(ground: GroundState, kmesh: Mesh, order: int) -> tuple[float, float, 
     count, cells = round(ground.electrons / 2), int(np.prod(kmesh))
     half, size = cells // kmesh[2] * (kmesh[2] // 2 + 1), trial_functions.count(order)
     points = int(np.prod(wannier.orbital_mesh(ground)))
-    betas = sum(len(own.coupling) for own in pseudopotential.projectors(ground.cell))
+    betas = sum(len(atom.coupling) for atom in pseudopotential.projectors(ground.cell))
     functions = 16 * points * max(half * (2 * count + betas), (cells + half) * count)
     matrices = (count * size) ** 2 * (8 * (cells + half) + 16 * 6)
     return functions + matrices, 16 * half * count * size + 8 * cells * (5 * size + 60), 16 * points * count * size
@@ -90,11 +90,11 @@ def distortion(functions: wannier.Wannier) -> float:
     tails = np.zeros((len(functions.centres), 2))
     for start in range(0, len(points), LONGEST_SLICE):
         part = slice(start, start + LONGEST_SLICE)
-        for own, w, centre in zip(
+        for reaches, w, centre in zip(
             tails, supercell.from_bloch(functions.sums[:, :, part]), functions.centres, strict=True
         ):
             offsets = (supercell.cells[:, None] + points[part] - centre).reshape(-1, 3).T
-            own += _tails((w * w).ravel(), *supercell.mean_image(offsets, COORDINATE_WIDTH * supercell.shortest))
+            reaches += _tails((w * w).ravel(), *supercell.mean_image(offsets, COORDINATE_WIDTH * supercell.shortest))
     return float((tails[:, 0] / tails[:, 1]).max())
 
 
@@ -180,9 +180,9 @@ class OrbitalFluids:
                 tails.append(_tails(density, x, jacobian))
                 bloch[:, i] = supercell.to_bloch(trial).swapaxes(0, 1)
             flat = bloch.reshape(len(fock), -1, probes.shape[2])
-            for own, target, lock in zip(flat, packed, locks, strict=True):
+            for functions, target, lock in zip(flat, packed, locks, strict=True):
                 # Re O is symmetric and Im O antisymmetric, so one real product holds both.
-                share = own.view(float) @ (own * ((1 - 1j) * self.element)).view(float).T
+                share = functions.view(float) @ (functions * ((1 - 1j) * self.element)).view(float).T
                 with lock:
                     target += share
             return Integrals(np.array(moments), probes.conj() @ flat.swapaxes(1, 2) * self.element, np.array(tails))
@@ -210,8 +210,8 @@ class OrbitalFluids:
         self._between = np.empty((count, count, supercell.size, size * size))
         for i, j in np.ndindex(count, count):
             rows, columns = slice(i * size, (i + 1) * size), slice(j * size, (j + 1) * size)
-            own, mirror = packed[:, rows, columns], packed[:, columns, rows].swapaxes(1, 2)
-            overlap = (own + mirror + 1j * (own - mirror)) / 2
+            direct, mirror = packed[:, rows, columns], packed[:, columns, rows].swapaxes(1, 2)
+            overlap = (direct + mirror + 1j * (direct - mirror)) / 2
             overlap -= self._x[:, :, rows].conj().swapaxes(1, 2) @ self._x[:, :, columns]
             in_space = supercell.from_bloch(overlap[None]).reshape(-1, size, size) * hopping[:, i, j, None, None]
             self._between[i, j] = (self._bases[i].T @ in_space @ self._bases[j]).reshape(supercell.size, -1)
@@ -246,10 +246,10 @@ class OrbitalFluids:
         out = np.empty((2 * len(qs) + 3 * dipoles, self.count, self.size, len(self.points)))
 
         def on_slice(part: slice) -> None:
-            own = np.ascontiguousarray(sums[:, :, part].swapaxes(0, 1))
+            section = np.ascontiguousarray(sums[:, :, part].swapaxes(0, 1))
             for i, w in enumerate(supercell.from_bloch(sums[:, :, part])):
                 offsets, _, _, trial = self._trial(i, part, w)
-                occupied = self._x[:, :, i * self.size : (i + 1) * self.size].swapaxes(1, 2) @ own
+                occupied = self._x[:, :, i * self.size : (i + 1) * self.size].swapaxes(1, 2) @ section
                 weights = self._phases(offsets, waves).view(float).swapaxes(1, 2)
                 if dipoles:
                     x = supercell.mean_image(offsets, PHASE_WIDTH * supercell.shortest)[0]

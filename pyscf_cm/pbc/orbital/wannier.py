@@ -60,7 +60,7 @@ class Spread:
         self.neighbours = np.array([np.roll(index, -step, axis=CELLS).ravel() for step in steps])
         phases = np.exp(1j * self.vectors @ points.T)
         self.overlaps = np.array(
-            [[(own * phase).conj() @ bloch[other].T for own, other in zip(bloch, row, strict=True)]
+            [[(here * phase).conj() @ bloch[other].T for here, other in zip(bloch, row, strict=True)]
              for phase, row in zip(phases, self.neighbours, strict=True)]
         )  # fmt: skip
         # Far cells are stiffer; this evens them out.
@@ -178,8 +178,8 @@ def localise(ground: GroundState, kmesh: Mesh, guide: np.ndarray | None, resourc
     del bloch
     z = spread.diagonals(rotation)[0]
     centres = []
-    for own, diagonal in zip(sums, z.T, strict=True):
-        cell, point = divmod(int(abs(supercell.from_bloch(own[None])).argmax()), len(points))
+    for bloch_sum, diagonal in zip(sums, z.T, strict=True):
+        cell, point = divmod(int(abs(supercell.from_bloch(bloch_sum[None])).argmax()), len(points))
         centres.append(_centre(spread, diagonal, supercell.cells[cell] + points[point]))
     energies = np.array([point.energies for point in bands])
     fock = (_dagger(rotation) @ (energies[:, :, None] * rotation))[supercell.half]

@@ -46,8 +46,8 @@ def check_layer(ground: CrystalState, distances: np.ndarray) -> float:
 def _directions(lattice: Lattice, rotations: list[np.ndarray]) -> np.ndarray:
     """Of q. Long waves see a tensor, which two give; with a three- or fourfold axis one does."""
     along, _, normal = lattice.vectors / np.linalg.norm(lattice.vectors, axis=1)[:, None]
-    planar = [own[:2, :2] for own in rotations if not (own[2, :2].any() or own[:2, 2].any())]
-    isotropic = any(np.linalg.det(own) > 0 and abs(own.trace()) < 2 for own in planar)
+    planar = [turn[:2, :2] for turn in rotations if not (turn[2, :2].any() or turn[:2, 2].any())]
+    isotropic = any(np.linalg.det(turn) > 0 and abs(turn.trace()) < 2 for turn in planar)
     return np.array([along] if isotropic else [along, np.cross(normal, along)])
 
 

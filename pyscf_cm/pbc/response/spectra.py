@@ -52,7 +52,7 @@ def _loss(response: Response) -> Callable[[np.ndarray], np.ndarray]:
     """At complex frequencies. A window has so many modes that a solve at each frequency beats their eigenproblem."""
     rows, count = response.modes.coupling.shape
     if count > 10 * rows:
-        return lambda frequencies: -np.array([response.inverse(own) for own in frequencies]).imag
+        return lambda frequencies: -np.array([response.inverse(z) for z in frequencies]).imag
     omega2, weights = response.poles()
     return lambda frequencies: (1 / (omega2 - frequencies[:, None] ** 2)).imag @ weights
 
@@ -85,7 +85,7 @@ class LongWaves(NamedTuple):
 
 def long_waves(fluid: Fluid, lattice: Lattice, cutoff: float, rotations: list[np.ndarray]) -> LongWaves:
     """The static limit of an insulator, from as few directions as its symmetry needs."""
-    turns = [np.linalg.inv(lattice.reciprocal) @ own @ lattice.reciprocal for own in rotations] or [np.eye(3)]
+    turns = [np.linalg.inv(lattice.reciprocal) @ rotation @ lattice.reciprocal for rotation in rotations] or [np.eye(3)]
     directions, tensors = [], np.zeros((0, 9))
     for direction in DIRECTIONS / np.linalg.norm(DIRECTIONS, axis=1)[:, None]:
         images = direction @ np.array(turns)
@@ -95,9 +95,13 @@ def long_waves(fluid: Fluid, lattice: Lattice, cutoff: float, rotations: list[np
             tensors = extended
     qs = LONG_WAVE * np.array(directions) @ np.linalg.inv(lattice.reciprocal)
     values = [
-        (1 / own.inverse(0).real, own.dielectric_matrix(0)[own.head, own.head].real, own.modes.omega2.min() ** 0.5)
-        for own in responses(fluid, lattice, cutoff, qs)
+        (
+            1 / response.inverse(0).real,
+            response.dielectric_matrix(0)[response.head, response.head].real,
+            response.modes.omega2.min() ** 0.5,
+        )
+        for response in responses(fluid, lattice, cutoff, qs)
     ]
     screened, bare, lowest = np.transpose(values)
-    first, second = ((np.linalg.pinv(tensors) @ own).reshape(3, 3) for own in (screened, bare))
+    first, second = ((np.linalg.pinv(tensors) @ values_along).reshape(3, 3) for values_along in (screened, bare))
     return LongWaves(first, second, float(lowest.min()))

@@ -54,7 +54,7 @@ def products(bands: Bands, mesh: Mesh) -> np.ndarray:
 
 def local_potentials(mf: SCF, mesh: Mesh, fields: list[np.ndarray]) -> np.ndarray:
     """(spins, points)."""
-    density = np.array([own[PRODUCT[0, :4]] * [[1], [2], [2], [2]] for own in fields])
+    density = np.array([spin[PRODUCT[0, :4]] * [[1], [2], [2], [2]] for spin in fields])
     return potentials.local(mf, density.reshape(-1, 4, *mesh)).reshape(len(fields), -1)
 
 

@@ -143,8 +143,8 @@ def sum_over_k(bands: Iterable[Bands], mesh: Mesh, sites: list[Site], workers: i
     total = np.zeros((fields.COUNT, int(np.prod(mesh))))
     for products, rows in thread_map(share, bands, workers):
         total += products
-        for site, own in zip(sites, rows, strict=True):
-            site.absorb(own)
+        for site, block in zip(sites, rows, strict=True):
+            site.absorb(block)
     return total
 
 
@@ -161,12 +161,14 @@ def build(ground: GroundState, cutoff: float, omega: float | None, resources: Re
     tops = np.sqrt(2 * cutoff), np.sqrt(2 * ground.orbital_cutoff)
     sites, sums = [], []
     for spin in range(len(ground.spins)):
-        sites.append([Site(own, lattice, *tops) for own in pseudopotential.projectors(ground.cell)])
+        sites.append([Site(atom, lattice, *tops) for atom in pseudopotential.projectors(ground.cell)])
         steps = sum(-(-len(point.occupations) // BANDS_AT_ONCE) for point, _ in ground.independent_points(spin))
         sums.append(sum_over_k(resources.progress(ground.bands(spin), steps, "sum over k"), mesh, sites[-1], workers))
-    for own, potential in zip(sums, fields.local_potentials(ground.mf, mesh, sums), strict=True):
-        fields.add_potential(own, potential)
-    excess = lattice.volume * sum(map(fields.local_energy_excess, sums)) + sum(s.energy() for own in sites for s in own)
+    for spin_sums, potential in zip(sums, fields.local_potentials(ground.mf, mesh, sums), strict=True):
+        fields.add_potential(spin_sums, potential)
+    excess = lattice.volume * sum(map(fields.local_energy_excess, sums)) + sum(
+        s.energy() for spin_sites in sites for s in spin_sites
+    )
     mismatch = excess / ground.electrons
     resources.log.info("<H> - orbital energies = %.2e Ha per electron", mismatch)
     if not abs(mismatch) <= POTENTIAL_ZERO:
@@ -175,5 +177,5 @@ def build(ground: GroundState, cutoff: float, omega: float | None, resources: Re
             f"and at most {POTENTIAL_ZERO:g} is safe. Converge the mean field tightly on a finer cell.mesh, and do not "
             "shift mo_energy or add external potentials."
         )
-    filled = [(own, atoms) for own, atoms in zip(sums, sites, strict=True) if own[0].any()]
+    filled = [(spin_sums, atoms) for spin_sums, atoms in zip(sums, sites, strict=True) if spin_sums[0].any()]
     return SingleFluid(lattice, cutoff, omega, [tabulate(*entry, lattice, mesh, cutoff) for entry in filled])
