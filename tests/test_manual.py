@@ -69,3 +69,12 @@ def test_the_blocks_of_a_page_give_the_values_in_their_comments(page):
 
     exec(re.sub(r"print\((.*)\)  # (-?[\d.]+\d).*", r"check(\1, '\2')", code), {"check": check})
     assert checked
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+            assert anchor in {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}, page.name
