@@ -12,10 +12,16 @@ from ase.calculators.calculator import Calculator, all_changes
 from pyscf import gto
 from pyscf.scf.hf import SCF
 
+from pyscf_cm.host import cores, inputs
 from pyscf_cm.host.atoms import placed
 from pyscf_cm.molecular.grad.gradients import Scanner
+from pyscf_cm.recipes import scf_runs
 from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
+from pyscf_cm.runtime.digest import digest
+
+SCF_ADVICE = "WCMCalculator(mean_field=lambda mf: mf.set({keywords}))"
+OF_FRAGMENTS = ("fragments", "charges", "spins")
 
 
 class WCMCalculator(Calculator):
@@ -23,8 +29,10 @@ class WCMCalculator(Calculator):
 
     Parameters:
         basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges and moments are not read.
+            With no ``ecp``, a basis brings its core potentials.
         grid_level: as in ``WCM``.
-        counterpoise: whether to correct for the molecules that the first geometry has.
+        counterpoise: whether to correct for the fragments, which stay the same as the atoms move.
+        fragments, charges, spins: as in ``WCM.counterpoise``. By default they are the first geometry's molecules.
         mean_field: a function that is given the mean field, and returns it changed or wrapped.
     """
 
@@ -32,39 +40,89 @@ class WCMCalculator(Calculator):
     results: dict[str, float | np.ndarray]
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
         "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": 0, "max_memory": None, "verbose": 2,
-        "grid_level": None, "counterpoise": False,
+        "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
     }  # fmt: skip
     discard_results_on_any_change = True
+    _scanner: Scanner | None = None
+    _key: str | None = None  # of all that the scanner was made from
+    _molecules: tuple[list[int], list[tuple[int, ...]]] | None = None  # the elements, and the fragments found in them
 
     def __init__(
         self, *, atoms: Atoms | None = None, mean_field: Callable[[SCF], SCF] | None = None, **parameters: object
     ) -> None:
-        self._scanner: Scanner | None = None
         self._mean_field = mean_field
         super().__init__(atoms=atoms, **parameters)
 
     def set(self, **parameters: object) -> dict[str, object]:
+        """ASE's own comparison fails on ragged lists, such as a basis of explicit shells."""
         options.refuse_unknown(parameters, tuple(self.default_parameters))
-        return super().set(**parameters)
+        changed = {
+            name: value for name, value in parameters.items() if digest(value) != digest(self.parameters.get(name))
+        }
+        self.parameters.update(changed)
+        if changed:
+            self.reset()
+        return changed
+
+    def todict(self, skip_default: bool = True) -> dict[str, object]:
+        defaults = self.default_parameters
+        return {
+            n: value for n, value in self.parameters.items() if not skip_default or digest(value) != digest(defaults[n])
+        }
 
     def reset(self) -> None:
         super().reset()
         self._scanner = None
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy or a pickle keeps the results and the fragments, and starts a scanner of its own."""
+        return {
+            **vars(self),
+            "_scanner": None,
+            **{n: copy.deepcopy(getattr(self, n)) for n in ("parameters", "results")},
+        }
+
+    def _inputs(self, atoms: Atoms) -> str:
+        return digest(dict(self.parameters), atoms.numbers, inputs.of(self._mean_field))
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        return list(all_changes) if self._inputs(atoms) != self._key else super().check_state(atoms, tol)
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> object:
+        return super().get_property(name, self.atoms if atoms is None else atoms, allow_calculation)
+
     def _start(self, atoms: Atoms) -> Scanner:
         settings = copy.deepcopy(dict(self.parameters))
         level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
-        mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions / units.Bohr, strict=True)), unit="bohr", **settings)
-        method = WCM(mol, grid_level=level)
+        lists, charges, spins = (settings.pop(name, None) for name in OF_FRAGMENTS)
+        if not corrected and any(value is not None for value in (lists, charges, spins)):
+            raise ValueError(
+                "fragments, charges and spins belong to the counterpoise correction. Add counterpoise=True."
+            )
+        for total, each in (("charge", charges), ("spin", spins)):
+            if each is not None and not settings[total]:
+                settings[total] = int(np.sum(each))
+        if settings["ecp"] is None:
+            settings |= cores.potentials(settings["basis"], list(atoms.symbols))
+        method = WCM(
+            gto.M(atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)), **settings), grid_level=level
+        )
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)
-        return (method.counterpoise() if corrected else method).nuc_grad_method().as_scanner()
+        if not corrected:
+            return method.nuc_grad_method().as_scanner()
+        if lists is None and self._molecules and self._molecules[0] == atoms.numbers.tolist():
+            lists = self._molecules[1]
+        with_correction = method.counterpoise(lists, charges=charges, spins=spins)
+        if self.parameters.get("fragments") is None:
+            self._molecules = atoms.numbers.tolist(), [fragment.atoms for fragment in with_correction.fragments]
+        return with_correction.nuc_grad_method().as_scanner()
 
     def calculate(
-        self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",),
+        self, atoms: Atoms | None = None, properties: Sequence[str] | None = ("energy",),
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:  # fmt: skip
-        atoms = self.atoms if atoms is None else atoms
+        atoms, properties = self.atoms if atoms is None else atoms, properties or ("energy",)
         if atoms is None or not len(atoms):
             raise ValueError("The calculator has no atoms. Attach it with atoms.calc = WCMCalculator().")
         if atoms.pbc.any():
@@ -72,16 +130,18 @@ class WCMCalculator(Calculator):
                 "WCMCalculator is for molecules, and these atoms are periodic. For a molecule in a box set "
                 "atoms.pbc = False. For a crystal use mf.CMRPA()."
             )
-        if self._scanner is None or "numbers" in system_changes:
-            self._scanner = None
-            self._scanner, self.results = self._start(atoms), {}
+        if self._scanner is None or self._inputs(atoms) != self._key:
+            self._scanner, self.results = None, {}
+            self._scanner, self._key = self._start(atoms), self._inputs(atoms)
+        moved = self.atoms is None or not np.array_equal(self.atoms.positions, atoms.positions)
         super().calculate(atoms, properties, system_changes)
         scanner = self._scanner
-        if system_changes or "energy" not in self.results:
-            self.results = {}
-            energy = scanner.base(placed(scanner.base.mol, atoms.positions / units.Bohr)) * units.Hartree
-            self.results = {"energy": energy, "free_energy": energy}
-        if "forces" in properties:
-            self.results["forces"] = -np.asarray(scanner.kernel()) * units.Hartree / units.Bohr
-        if "dipole" in properties:
-            self.results["dipole"] = scanner.dip_moment("AU") * units.Bohr
+        with scf_runs.settings_go_to(SCF_ADVICE):
+            if moved or "energy" not in self.results:
+                self.results = {}
+                energy = scanner.base(placed(scanner.base.mol, atoms.positions / units.Bohr)) * units.Hartree
+                self.results = {"energy": energy, "free_energy": energy}
+            if "forces" in properties:
+                self.results["forces"] = -np.asarray(scanner.kernel()) * units.Hartree / units.Bohr
+            if "dipole" in properties:
+                self.results["dipole"] = scanner.dip_moment("AU") * units.Bohr

@@ -48,8 +48,9 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         omega: None for the full Coulomb interaction; a number, or 'auto' (0.25/r_s), separates the range.
         sr_xc: the short-range functional: 'pbe', 'lda' or 'gould-dobson'.
         order: orbital fluids: the polynomial degree.
-        mode_basis, frozen, auxbasis, grids: molecules only.
-        ke_cutoff, taper, qmesh, kmesh, window, exxdiv, executor, chkfile: crystals only.
+        frozen: orbitals or bands that do not respond; ``set_frozen()`` takes the core.
+        mode_basis, auxbasis, grids: molecules only.
+        ke_cutoff, taper, qmesh, kmesh, window, coulomb, exxdiv, executor, chkfile: crystals only.
         guide: orbital fluids: localised orbitals to descend from, in place of a search for the lowest minimum.
 
     ``e_corr``, ``e_corr_lr`` and ``e_corr_sr`` are None until ``kernel()`` has run, and again once an option
@@ -115,6 +116,10 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
     @property
     def mol(self) -> gto.MoleBase:
         return self._scf.mol
+
+    @mol.setter
+    def mol(self, mol: gto.MoleBase) -> None:
+        self.reset(mol)
 
     # What a geometry supplies.
 
@@ -311,7 +316,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         if isinstance(self, Scanner):
             return self
         scanner = self.copy()
-        scanner._scf = mean_field.private_copy(self._scf).as_scanner()
+        scanner._scf = mean_field.scanner(self._scf)
         if self._method().omega == "auto":
             self._warn_once("omega='auto' changes with the geometry. For energy differences give omega a number.")
         lib.set_class(scanner, (Scanner, type(self)))

@@ -24,6 +24,10 @@ Guide = list[np.ndarray] | np.ndarray | None  # localised orbitals, whose minimu
 NO_EFFECT = {"no effect": True}  # the metadata of an option that changes no result
 
 
+class ChemicalCore(int):
+    """What ``set_frozen()`` leaves in ``frozen``: a count that a scanner takes anew for each system."""
+
+
 class GroundState(Protocol):
     """What every geometry's adapter gives: the energies that need the occupied orbitals alone."""
 

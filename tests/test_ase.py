@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 from ase import Atoms, units
 from molecules import molecule
+from pyscf import qmmm
 from pytest import approx
 
 from pyscf_cm import WCM
@@ -53,3 +56,29 @@ def test_bad_input():
         atoms.get_forces()
     with pytest.raises((TypeError, ValueError, AttributeError), match="basis"):
         WCMCalculator(bassis="sto-3g")
+
+
+def test_counterpoise_takes_ions_and_keeps_its_fragments():
+    calculator = WCMCalculator(basis="6-31g", counterpoise=True, charges=[0, 1], fragments=[[0], [1]])
+    energy = Atoms("HeLi", [(0, 0, 0), (0, 0, 2)], calculator=calculator).get_potential_energy()
+    assert energy == approx(
+        WCM(molecule("He 0 0 0; Li 0 0 2", charge=1)).counterpoise().kernel() * units.Hartree, abs=1e-4
+    )
+    atoms = Atoms("He2", [(0, 0, 0), (0, 0, 2)], calculator=WCMCalculator(basis="6-31g", counterpoise=True))
+    atoms.get_potential_energy()
+    atoms.positions[1, 2] = 0.8  # as close as a bond
+    atoms.calc = pickle.loads(pickle.dumps(atoms.calc))
+    atoms.calc.calculate(atoms, None)
+    expected = WCM(molecule("He 0 0 0; He 0 0 0.8")).counterpoise([[0], [1]]).kernel()
+    assert atoms.calc.results["energy"] == approx(expected * units.Hartree, abs=1e-4)
+
+
+def test_explicit_shells_core_potentials_and_point_charges():
+    shells = {"He": [[0, [2.0, 0.4], [0.4, 0.7]], [1, [1.0, 1.0]]]}
+    calculator = WCMCalculator(basis=shells, mean_field=lambda mf: qmmm.mm_charge(mf, [[1.0, 0, 0]], [1.0]))
+    plain = WCM(molecule("He", shells))
+    plain.mf = qmmm.mm_charge(plain.mf, [[1.0, 0, 0]], [1.0])
+    assert calculator.get_potential_energy(Atoms("He")) == approx(plain.kernel() * units.Hartree, abs=1e-4)
+    assert not calculator.set(basis=shells) and calculator.todict() == {"basis": shells}
+    expected = WCM(molecule("Xe", "def2-svp", ecp="def2-svp")).kernel() * units.Hartree
+    assert WCMCalculator(basis="def2-svp").get_potential_energy(Atoms("Xe")) == approx(expected, abs=1e-4)

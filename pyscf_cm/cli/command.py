@@ -11,15 +11,19 @@ from dataclasses import asdict
 from pathlib import Path
 
 from pyscf import gto, lib
+from pyscf.data import nist
 from pyscf.lib import logger
 
 from pyscf_cm.cli import xyz
+from pyscf_cm.host import cores, private
 from pyscf_cm.molecular.integrals import bases
-from pyscf_cm.recipes import fragments
+from pyscf_cm.recipes import fragments, scf_runs
 from pyscf_cm.recipes.wcm import binding
 from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.runtime import options
 
 JSON_VERSION = 1
+SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
 
 
 def _atom_list(text: str) -> list[int]:
@@ -37,43 +41,66 @@ def _parser() -> argparse.ArgumentParser:
     add("file", type=Path, help="an xyz file, in angstrom")
     add("--basis", default="aug-cc-pvdz", help="default: %(default)s")
     add("--ecp", help="core potentials; default: those that belong to the basis")
-    add("--charges", "--charge", type=int, nargs="+", metavar="Q", help="one for each fragment")
     add(
-        "--spins", "--spin", type=int, nargs="+", metavar="S", help="unpaired electrons of each; negative: antiparallel"
+        "--charges",
+        "--charge",
+        metavar="Q",
+        help="the total, or one for each fragment; default: the file's",
+        type=int,
+        nargs="+",
+    )
+    add(
+        "--spins",
+        "--spin",
+        metavar="S",
+        help="unpaired electrons, likewise; negative: antiparallel",
+        type=int,
+        nargs="+",
     )
     add("--fragments", type=_atom_list, nargs="+", metavar="ATOMS", help="such as 0-2 3,4; default: by connectivity")
+    add("--total", action="store_true", help="the total energy, and no binding")
     add("--many-body", action="store_true", help="also the two-body sum and the remainder")
     add("--by-atom", action="store_true", help="also the dispersion by atom")
     add("--max-memory", type=float, default=lib.param.MAX_MEMORY, metavar="MB", help="default: %(default)s")
+    add("--max-cycle", type=int, metavar="N", help="of each SCF")
+    add("--level-shift", type=float, metavar="HA", help="for an SCF that does not converge")
+    add("--conv-tol", type=float, metavar="HA", help="of each SCF's energy")
     add("--json", action="store_true", help="print the result as JSON, in hartree")
     add("--quiet", action="store_true", help="no progress on standard error, only warnings")
     return parser
 
 
-def _core_potential(name: str, symbol: str) -> list:
-    """The augmented -PP sets have those of the plain ones."""
-    for candidate in (name, name.lower().removeprefix("aug-")):
-        try:
-            if found := gto.basis.load_ecp(candidate, symbol):
-                return found
-        except (RuntimeError, OSError, TypeError):
-            continue
-    return []
+def _potentials(arguments: argparse.Namespace, labels: list[str]) -> dict[str, dict[str, str]]:
+    if not arguments.ecp:
+        return cores.potentials(arguments.basis, labels)
+    if not any((found := cores.potentials(arguments.ecp, labels)).values()):
+        raise ValueError(f"--ecp {arguments.ecp} is unknown, or covers none of these elements.")
+    return found
+
+
+def _one_each(values: list[int] | None) -> list[int] | None:
+    """A single number is the total."""
+    return values if values and len(values) > 1 else None
 
 
 def _molecule(arguments: argparse.Namespace) -> gto.Mole:
-    atoms = xyz.read(arguments.file)
+    """The flags override the file."""
+    structure = xyz.load(arguments.file)
+    labels, said = [label for label, _ in structure.atoms], structure.comment
+    meant = arguments.fragments or arguments.total or _one_each(arguments.charges) or _one_each(arguments.spins)
+    if not meant and xyz.looks_like_bohr(structure.atoms):
+        raise ValueError(
+            f"{arguments.file} seems to be in bohr: in angstrom none of its atoms are bonded. Multiply its coordinates "
+            f"by {nist.BOHR:.6f}. If you mean separate atoms, give --fragments or --total."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF advertises a download for what it lacks
-        found = {label: _core_potential(arguments.ecp or arguments.basis, label) for label, _ in atoms}
-        ecp = {label: entry for label, entry in found.items() if entry}
-        if arguments.ecp and not ecp:
-            raise ValueError(f"--ecp {arguments.ecp} is unknown, or covers none of these elements.")
-        if lacking := sorted(label for label in found if not bases.formatted(label, arguments.basis)):
+        if lacking := sorted({label for label in labels if not bases.formatted(label, arguments.basis)}):
             raise ValueError(f"--basis {arguments.basis} is unknown, or has no functions for {', '.join(lacking)}.")
         mol = gto.M(
-            atom=atoms, unit="bohr", basis=arguments.basis, ecp=ecp, charge=sum(arguments.charges or [0]), spin=None,
-            verbose=0, max_memory=arguments.max_memory, parse_arg=False,
+            atom=structure.atoms, unit="bohr", basis=arguments.basis, charge=sum(arguments.charges or [said.charge or 0]),
+            spin=None, nucprop={number: {"mass": mass} for number, mass in structure.masses.items()}, verbose=0,
+            max_memory=arguments.max_memory, parse_arg=False, **_potentials(arguments, labels),
         )  # fmt: skip
     if arguments.spins is not None:
         mol.spin = sum(arguments.spins)
@@ -81,21 +108,51 @@ def _molecule(arguments: argparse.Namespace) -> gto.Mole:
             raise ValueError(
                 f"{mol.nelectron} electrons cannot have the spins {arguments.spins}. Check the charges too."
             )
-    mol.verbose, mol.stdout = logger.WARN if arguments.quiet else logger.NOTE, sys.stderr
+    elif said.charge in (None, mol.charge):  # the file's spin goes with the file's charge
+        mol.spin = said.unpaired_electrons(mol.nelectron) or mol.spin
+    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, sys.stderr
     return mol
+
+
+def _fragments(arguments: argparse.Namespace, mol: gto.Mole) -> list[fragments.Fragment] | None:
+    """None for one molecule. A salt such as LiF is one, unless its ions are asked for."""
+    charges, spins = _one_each(arguments.charges), _one_each(arguments.spins)
+    if (
+        arguments.fragments
+        and len(arguments.fragments) == 1
+        and sorted(arguments.fragments[0]) != list(range(mol.natm))
+    ):
+        raise ValueError("A single fragment must have every atom. For a binding energy give two or more.")
+    if arguments.total or not (charges or spins or len(arguments.fragments or fragments.molecules_in(mol)) > 1):
+        return None
+    try:
+        return fragments.resolve(mol, arguments.fragments, charges, spins)
+    except fragments.Ambiguous as error:
+        if not (arguments.fragments or charges or spins or mol.charge) and len(fragments.molecules_in(mol, True)) == 1:
+            return None
+        raise ValueError(f"{error} The flags are --charges and --spins; --total gives the total energy.") from None
 
 
 def _compute(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
     mol = _molecule(arguments)
-    calculation = WCM(mol)
-    if len(arguments.fragments or fragments.molecules_in(mol)) == 1 == len(arguments.charges or arguments.spins or [0]):
-        if arguments.fragments or arguments.many_body or arguments.by_atom:
-            raise ValueError("--fragments, --many-body and --by-atom need two fragments or more.")
+    calculation, found = WCM(mol), _fragments(arguments, mol)
+    for name in SCF_FLAGS:
+        if (value := getattr(arguments, name)) is not None:
+            options.positive_number(f"--{name.replace('_', '-')}", value, or_zero=name == "level_shift")
+            setattr(calculation.mf, name, value)
+    used: dict[str, object] = {"charge": int(mol.charge), "spin": int(mol.spin)}
+    state = f"Charge {mol.charge}, spin {mol.spin} (multiplicity {abs(mol.spin) + 1})"
+    if softened := sorted({private.element(label) for label in (*mol.ecp, *(mol.pseudo or ()))}):
+        state += f", core potentials on {', '.join(softened)}"
+    if found is None:
+        if arguments.many_body or arguments.by_atom:
+            raise ValueError("--many-body and --by-atom need two fragments or more.")
         energy = calculation.kernel()
-        return {"e_tot": energy}, f"One molecule, so no binding energy. Its total energy is {energy:.8f} Ha."
-    result = calculation.interaction_energy(arguments.fragments, charges=arguments.charges, spins=arguments.spins)
+        return {"e_tot": energy, **used}, f"{state}\nAs one molecule, it has the total energy {energy:.8f} Ha."
+    result = calculation.binding_of(found)
     record: dict[str, object] = {name: getattr(result, name) for name in ("total", "mean_field", "correlation")}
-    record["fragments"], tables = [asdict(fragment) for fragment in result.fragments], [str(result)]
+    record |= {"fragments": [asdict(fragment) for fragment in found], **used}
+    tables = ["\n".join([state, *(f"  {fragment}" for fragment in found)]), str(result)]
     if arguments.many_body:
         split = result.many_body()
         record |= {"two_body": split.two_body, "remainder": split.remainder, "pairs": split.pairs.tolist()}
@@ -109,7 +166,8 @@ def _compute(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
 def main(words: Sequence[str]) -> int:
     arguments = _parser().parse_args(words)
     try:
-        record, text = _compute(arguments)
+        with scf_runs.settings_go_to("{flags}"):
+            record, text = _compute(arguments)
     except (OSError, ValueError, RuntimeError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

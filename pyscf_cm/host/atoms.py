@@ -7,6 +7,7 @@ integrals' own arrays then say what an atom has, so everything here is read from
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import scipy.spatial
@@ -16,6 +17,9 @@ from pyscf.data import elements
 from pyscf_cm.host import private
 
 Shells = list[list]  # each is [l, [exponent, coefficients...], ...]
+Site = tuple[gto.Mole, int, bool]  # an atom of a molecule, and whether it is present or a ghost
+# A new molecule makes these itself. It has no symmetry, and writes to the stream that the old one has opened.
+REBUILT = ("symmetry", "symmetry_subgroup", "groupname", "topgroup", "symm_orb", "irrep_id", "irrep_name", "output")
 
 
 def shells(mol: gto.Mole, atom: int) -> Shells:
@@ -25,26 +29,96 @@ def shells(mol: gto.Mole, atom: int) -> Shells:
     ]
 
 
-def _build(sites: Sequence[tuple[gto.Mole, int, bool]], charge: int, spin: int) -> gto.Mole:
-    """From atoms of any molecules, each present or as a ghost. Each gets a label of its own."""
-    first = sites[0][0]
-    mol = gto.Mole(atom=[], basis={}, ecp={}, pseudo={}, unit="bohr", cart=first.cart)
-    mol.verbose, mol.stdout, mol.max_memory = first.verbose, first.stdout, first.max_memory
-    for part, atom, present in sites:
-        label, pseudo = part.atom_symbol(atom), private.pseudo_table(part) or {}
-        element, real = private.element(label), present and not elements.is_ghost_atom(label)
-        element = element if gto.charge(element) else "X"
-        name = f"{'' if real or element == 'X' else 'GHOST-'}{element}{len(mol.atom) + 1}"
-        mol.atom.append((name, part.atom_coord(atom)))
-        entries = [(mol.basis, shells(part, atom))]
-        if real:
-            entries.append((mol.ecp, private.core_potential(part, atom)))
-            entries.append((mol.pseudo, pseudo.get(label, pseudo.get(element, []))))
-        for table, entry in entries:
-            if entry:
-                table[name] = entry
-    mol.pseudo, mol.charge, mol.spin = mol.pseudo or None, charge, spin
-    return mol.build(dump_input=False, parse_arg=False)
+def _lookup(table: dict, mol: gto.Mole, atom: int) -> object:
+    """An atom's entry, in the order in which PySCF looks for it."""
+    label = mol.atom_symbol(atom)
+    return next((table[name] for name in (atom + 1, label, private.element(label)) if name in table), None)
+
+
+def _content(mol: gto.Mole, atom: int, real: bool) -> list[list]:
+    """An atom's shells, core potential and pseudopotential."""
+    if not real:
+        return [shells(mol, atom), [], []]
+    pseudo = cast(list, _lookup(private.pseudo_table(mol) or {}, mol, atom))
+    return [shells(mol, atom), private.core_potential(mol, atom), pseudo or []]
+
+
+def _labels(sites: Sequence[Site], contents: list[list[list]]) -> list[str]:
+    """Those that the atoms have, unless PySCF would then give one of them another's basis or core."""
+    given = [part.atom_symbol(atom) for part, atom, _ in sites]
+    labels = [
+        name if real or elements.is_ghost_atom(name) else f"GHOST-{name}"
+        for name, (*_, real) in zip(given, sites, strict=True)
+    ]
+    tables = dict(zip(labels, contents, strict=True))
+
+    def is_safe(label: str, content: list[list]) -> bool:
+        plain = tables.get(private.element(label), content)  # what PySCF falls back on
+        borrows = not content[0] or (
+            not elements.is_ghost_atom(label) and any(b and not a for a, b in zip(content, plain, strict=True))
+        )
+        return repr(tables[label]) == repr(content) and not (borrows and plain is not content)
+
+    if all(map(is_safe, labels, contents)):
+        return labels
+    symbols = [name if gto.charge(name) else "X" for name in map(private.element, given)]
+    return [
+        f"{'' if real or symbol == 'X' else 'GHOST-'}{symbol}{number}"
+        for number, (symbol, (*_, real)) in enumerate(zip(symbols, sites, strict=True), 1)
+    ]
+
+
+def _nuclei(sites: Sequence[Site]) -> tuple[dict[int, object], dict[int, object]]:
+    """``nucmod`` and ``nucprop``, by the atoms' new numbers."""
+    models, properties = {}, {}
+    for number, (part, atom, real) in enumerate(sites, 1):
+        if real and (model := _lookup(part.nucmod, part, atom) if isinstance(part.nucmod, dict) else part.nucmod):
+            models[number] = model
+        if real and (entry := _lookup(part.nucprop or {}, part, atom)):
+            properties[number] = entry
+    for number, (part, atom, real) in enumerate(sites if properties else (), 1):
+        if real and not part.nucprop and part.atom_nelec_core(atom):  # PySCF would take the mass of its valence charge
+            properties[number] = {"mass": part.atom_mass_list(isotope_avg=True)[atom]}
+    return models, properties
+
+
+def length_unit(mol: gto.MoleBase) -> float:
+    """``mol.unit`` in bohr."""
+    return float(gto.format_atom([("H", (1, 0, 0))], unit=mol.unit)[0][1][0])
+
+
+def _build(sites: Sequence[Site], charge: int, spin: int) -> gto.Mole:
+    """From atoms of any molecules, each present or as a ghost. What is not an atom's comes from the first molecule."""
+    sites = [
+        (part, atom, present and not elements.is_ghost_atom(part.atom_symbol(atom))) for part, atom, present in sites
+    ]
+    first, contents = sites[0][0], [_content(*site) for site in sites]
+    mol, labels = gto.Mole(), _labels(sites, contents)
+    vars(mol).update({name: value for name, value in vars(first).items() if name[0] != "_" and name not in REBUILT})
+    unit = length_unit(mol)
+    mol.atom = [
+        (label, (part.atom_coord(atom) / unit).tolist()) for label, (part, atom, _) in zip(labels, sites, strict=True)
+    ]
+    mol.basis, mol.ecp, pseudo = (
+        {label: entry for label, entry in zip(labels, column, strict=True) if entry}
+        for column in zip(*contents, strict=True)
+    )
+    mol.pseudo, mol.charge, mol.spin = pseudo or None, charge, spin
+    mol.nucmod, mol.nucprop = _nuclei(sites)
+    moments = [real * part.magmom[atom] if np.shape(part.magmom) == (part.natm,) else 0 for part, atom, real in sites]
+    mol.magmom = moments if sum(moments) == spin else []
+    mol.build(dump_input=False, parse_arg=False)
+    mol.omega = first.omega
+    for index, (part, atom, real) in enumerate(sites):
+        private.order_shells(mol, index, [shell[0] for shell in contents[index][0]])
+        if real and mol.atom_charge(index) != part.atom_charge(atom):
+            raise NotImplementedError(
+                f"The nuclear charge of {part.atom_symbol(atom)} was set by hand, and its fragment cannot keep it. "
+                "Subtract the total energies of separate molecules."
+            )
+        if real and (exponent := private.nuclear_exponent(part, atom)):
+            mol.set_nuc_mod(index, exponent)
+    return mol
 
 
 def assemble(parts: Sequence[tuple[gto.Mole, bool]]) -> gto.Mole:
@@ -80,12 +154,21 @@ def moved(mol: gto.Mole, geometry: str | Sequence | np.ndarray) -> gto.Mole:
     labels = [list(map(each.atom_symbol, range(each.natm))) for each in (mol, new)]
     if isinstance(geometry, np.ndarray) or not isinstance(mol, gto.Mole) or mol.symmetry or labels[0] != labels[1]:
         return new
-    return mol.set_geom_(new.atom_coords(unit=mol.unit), inplace=False)
+    return mol.set_geom_(new.atom_coords() / length_unit(mol), inplace=False)
 
 
 def placed(mol: gto.Mole, positions: np.ndarray) -> gto.Mole:
-    """A copy without symmetry, with its atoms at ``positions``, in bohr."""
-    return mol.copy().set(symmetry=False, unit="bohr").set_geom_(np.array(positions))
+    """A copy with its atoms at ``positions``, in bohr. The trivial group serves a symmetry-adapted mean field."""
+    twin = mol.copy().set(symmetry=mol.symmetry and "C1", symmetry_subgroup=None)
+    return twin.set_geom_(np.array(positions) / length_unit(mol))
+
+
+def with_electrons(mol: gto.Mole, counts: Sequence[int]) -> gto.Mole:
+    """``mol``, or a copy whose charge and spin tell that it has these numbers of each spin."""
+    charge, spin = int(mol.atom_charges().sum() - sum(counts)), int(counts[0] - counts[1])
+    if (charge, spin) == (mol.charge, mol.spin):
+        return mol
+    return mol.copy().set(nelectron=None, charge=charge, spin=spin, magmom=[])
 
 
 def owners(mol: gto.Mole, functions: gto.Mole) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from pyscf import gto, lib
 from pyscf.dft.numint import LibXCMixin
 
-from pyscf_cm.host import private
+from pyscf_cm.host import addons, private
 
 # What running leaves on a mean field, on its grids and fits, and on a solvent.
 OUTPUTS = frozenset({
@@ -22,7 +22,9 @@ OUTPUTS = frozenset({
     "coords", "non0tab", "screen_index", "atm_idx", "quadrature_weights", "auxmol", "auxcell", "surface", "e", "v",
     "e_cds", "v_grids_n",
 })  # fmt: skip
-NO_EFFECT = frozenset({"verbose", "stdout", "output", "max_memory", "chkfile", "callback", "diis", "diis_file"})
+NO_EFFECT = frozenset(
+    {"verbose", "stdout", "output", "max_memory", "chkfile", "callback", "diis", "diis_file", "direct_scf"}
+)
 # These steer an SCF, and change nothing that is computed from given orbitals.
 CONTROLS = frozenset({
     "conv_tol", "conv_tol_grad", "conv_check", "max_cycle", "init_guess", "level_shift", "damp", "diis_space",
@@ -38,7 +40,7 @@ def of_molecule(mol: gto.MoleBase) -> list[object]:
 def _of_function(function: types.FunctionType) -> list[object]:
     """One that was made on the spot is known by its identity too, since it may read anything."""
     held = [cell.cell_contents for cell in function.__closure__ or ()]
-    local = "<" in function.__qualname__
+    local = "<" in function.__qualname__ and not addons.is_addon(function)
     return [function.__qualname__, id(function) * local, [value for value in held if isinstance(value, PLAIN)]]
 
 

@@ -12,7 +12,7 @@ from pyscf.scf.hf import SCF
 from pyscf.solvent import pcm
 from pyscf.x2c import x2c
 
-from pyscf_cm.host import private
+from pyscf_cm.host import addons, atoms, private
 from pyscf_cm.host.private import system as system
 from pyscf_cm.runtime.digest import digest as digest
 
@@ -23,6 +23,7 @@ ORTHONORMALITY = 1e-6
 PERIODIC_ORTHONORMALITY = 1e-4  # lattice sums are only as good as cell.precision
 # An orbital with fewer electrons than this is unoccupied.
 LEAST_OCCUPATION = 1e-10
+COUNT_ERROR = 1e-5  # electrons
 GHOST_RADIUS = 1e-3  # bohr
 
 Levels = np.ndarray | list  # nested by spin and k point, as PySCF has them
@@ -41,21 +42,59 @@ def _detach(value: object, seen: dict[int, object]) -> object:
     private.make_independent(twin)
     if "chkfile" in vars(twin):
         twin.chkfile = None
+    if isinstance(twin, SCF):
+        restart_diis(twin)
+        addons.rebind(twin, twin.mol)
     return twin
+
+
+def fresh_diis(diis: lib.diis.DIIS) -> lib.diis.DIIS:
+    """With the user's settings, and none of the vectors of another run."""
+    twin = copy.copy(diis)
+    vars(twin).update({name: value for name, value in vars(lib.diis.DIIS()).items() if name[0] == "_"}, filename=None)
+    if hasattr(twin, "Corth"):
+        twin.Corth = None
+    return twin
+
+
+def restart_diis(mf: SCF) -> None:
+    if isinstance(getattr(mf, "diis", None), lib.diis.DIIS):
+        mf.diis = fresh_diis(mf.diis)
 
 
 def private_copy(mf: lib.StreamObject) -> lib.StreamObject:
-    """A copy with its own grids, fitting objects and files, which shares the large arrays."""
-    twin: lib.StreamObject = _detach(mf, {})
-    if isinstance(getattr(mf, "diis", None), lib.diis.DIIS):
-        twin.diis = copy.copy(mf.diis)
+    """A copy with its own grids, fitting objects and files, which shares the large arrays. A dict may hold several."""
+    return _detach(mf, {})
+
+
+def scanner(mf: SCF) -> SCF:
+    twin = private_copy(mf).as_scanner()
+    addons.rebind(twin, twin.mol)
     return twin
+
+
+def layers(mf: SCF) -> list[SCF]:
+    """``mf``, and the mean field that a second-order solver keeps inside."""
+    return [mf, vars(mf)["_scf"]] if mf.istype("_CIAH_SOSCF") else [mf]
+
+
+def electron_counts(mf: SCF) -> tuple[int, int]:
+    """Of each spin, as they are asked for. An open-shell mean field may overrule its molecule."""
+    alpha, beta = mf.nelec if mf.istype("UHF") or mf.istype("ROHF") else mf.mol.nelec
+    return alpha, beta
+
+
+def is_smeared(mf: SCF) -> bool:
+    return mf.istype("_SmearingSCF")
 
 
 def snapshot(mf: SCF) -> SCF:
     """A private copy that does not follow its molecule or point charges when those are changed in place."""
     twin = private_copy(mf)
-    vars(twin).update({name: part.copy() for name, part in vars(twin).items() if isinstance(part, gto.MoleBase)})
+    for layer in layers(twin):
+        parts = {name: part for name, part in vars(layer).items() if isinstance(part, gto.MoleBase) and name != "mol"}
+        vars(layer).update({name: part.copy() for name, part in parts.items()})
+    move_to(twin, atoms.with_electrons(mf.mol, electron_counts(mf)).copy())
     return twin
 
 
@@ -67,6 +106,11 @@ def move_to(mf: SCF, mol: gto.MoleBase) -> None:
         raise ValueError("This mean field uses k-point symmetry. Build the new cell with space_group_symmetry=True.")
     before = np.array(getattr(points, "ibz2bz", []))
     mf.reset(mol)
+    for layer in layers(mf):
+        restart_diis(layer)
+        addons.rebind(layer, old)
+    if getattr(mf, "irrep_nelec", None) and mol.groupname == "C1":  # the last density keeps it in its state
+        mf.irrep_nelec = {}
     if not np.array_equal(before, getattr(points, "ibz2bz", [])):  # the symmetry has changed
         mf.mo_coeff = None
     for part in vars(mf).values():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 from pyscf import gto, lib
@@ -48,6 +49,24 @@ def with_shells(mol: gto.Mole, shells: np.ndarray) -> gto.Mole:
     return part
 
 
+def order_shells(mol: gto.Mole, atom: int, angular: list[int]) -> None:
+    """Put an atom's shells, which PySCF has sorted by l, in the order of ``angular``."""
+    rows = mol.atom_shell_ids(atom)
+    mol._bas[rows[np.argsort(angular, kind="stable")]] = mol._bas[rows]
+
+
+def nuclear_exponent(mol: gto.MoleBase, atom: int) -> float:
+    """That of a Gaussian nucleus; 0 for a point."""
+    row = mol._atm[atom]
+    return float(mol._env[row[gto.PTR_ZETA]]) if row[gto.NUC_MOD_OF] == gto.NUC_GAUSS else 0.0
+
+
+def mend(mol: gto.MoleBase) -> None:
+    """One that was loaded from a checkpoint has lost the shape and type of its empty table of core potentials."""
+    if np.ndim(mol._ecpbas) != 2:
+        mol._ecpbas = np.asarray(mol._ecpbas, dtype=np.int32).reshape(-1, gto.BAS_SLOTS)
+
+
 def element(label: str) -> str:
     """The element of a label, or the one that a ghost stands for; 'X' for a bare dummy."""
     return elements._std_symbol_without_ghost(label)
@@ -60,6 +79,20 @@ def numint(mf: SCF) -> LibXCMixin:
 
 def using_numint(mf: SCF, other: LibXCMixin) -> AbstractContextManager[object]:
     return lib.temporary_env(mf, _numint=other)
+
+
+@contextmanager
+def overriding(mf: SCF, **methods: object) -> Iterator[None]:
+    """Other methods for a while, with no complaint from PySCF and no trace on the mean field."""
+    new = {**methods, "_keys": {*mf._keys, *methods}}
+    old = {name: vars(mf)[name] for name in new if name in vars(mf)}
+    vars(mf).update(new)
+    try:
+        yield
+    finally:
+        for name in new:
+            vars(mf).pop(name)
+        vars(mf).update(old)
 
 
 def is_made_at_run_time(cls: type) -> bool:

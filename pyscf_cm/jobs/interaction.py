@@ -23,6 +23,8 @@ from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
 
+SCF_ADVICE = "scf_options={settings}"
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -126,10 +128,12 @@ def interaction_energy(
     if options.choice("method", method, ("orbital", "wcm")) == "wcm":
         if (omega, order, grids) != (RECIPE_OMEGA, 5, None):
             raise ValueError("method='wcm' is fitted as it stands. Leave out omega, order and grids.")
-        return _by_wcm(molecules, executor, scf_options or {})
+        with scf_runs.settings_go_to(SCF_ADVICE):
+            return _by_wcm(molecules, executor, scf_options or {})
     if len(molecules) != 2 or executor is not None:
         raise TypeError("method='orbital' takes two molecules and no executor. For more, use method='wcm'.")
-    return _by_orbital_fluids(*molecules, omega=omega, order=order, grids=grids, scf_options=scf_options)
+    with scf_runs.settings_go_to(SCF_ADVICE):
+        return _by_orbital_fluids(*molecules, omega=omega, order=order, grids=grids, scf_options=scf_options)
 
 
 def _by_orbital_fluids(

@@ -9,14 +9,11 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
+from pyscf_cm.kinds import ChemicalCore as ChemicalCore
 from pyscf_cm.molecular.ground_state import GroundState
 from pyscf_cm.runtime import options
 
 Frozen = int | Sequence[int] | Sequence[Sequence[int]] | None
-
-
-class ChemicalCore(int):
-    """What ``set_frozen()`` leaves in ``frozen``: a count that a scanner takes anew for each system."""
 
 
 def chemical_core(mol: gto.Mole) -> int:
@@ -55,7 +52,7 @@ def masks(ground: GroundState, frozen: Frozen, indices: list[np.ndarray]) -> lis
     if len(per_spin) != spins:
         raise ValueError(f"frozen has {len(per_spin)} lists, but this mean field has {spins} set(s) of orbitals.")
     orbitals, most = np.shape(ground.mf.mo_occ)[-1], max(map(len, indices))
-    result = [_frozen_mask(entry, own, orbitals, most) for entry, own in zip(per_spin, indices, strict=True)]
+    result = [_frozen_mask(entry, spin, orbitals, most) for entry, spin in zip(per_spin, indices, strict=True)]
     if all(mask.all() for mask in result):
         raise ValueError(
             f"frozen={frozen!r} leaves no active orbital. Freeze fewer; set_frozen() takes the core alone."

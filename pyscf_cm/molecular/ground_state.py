@@ -11,11 +11,12 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm import kinds
 from pyscf_cm.core import short_range
-from pyscf_cm.host import fitting, mean_field
+from pyscf_cm.host import cores, fitting, mean_field
 from pyscf_cm.molecular.integrals import gaussians
 from pyscf_cm.runtime.resources import Resources
 
 DENSITY_BLOCK = 336  # points: their arrays stay in the cache
+LOOSE = -0.08  # hartree
 DENSITY_GRID_LEVEL = 3  # PySCF's default for Kohn-Sham energies
 
 
@@ -55,6 +56,13 @@ class GroundState:
         self.spins = [_occupied(*channel, overlap) for channel in channels]
         self.filled_spins = [spin for spin in self.spins if len(spin.indices)]
         self.electrons = float(sum(spin.occupations.sum() for spin in self.spins))
+        if text := cores.complaint(self.mol):
+            self._warn(text)
+        if abs(self.electrons - (wanted := sum(mean_field.electron_counts(mf)))) > mean_field.COUNT_ERROR:
+            self._warn(
+                f"The mean field holds {self.electrons:.6g} electrons, where its molecule has {wanted}. Unless you "
+                "mean that, check its get_occ, and use an unrestricted mean field for an odd number."
+            )
         if self.electrons == 0:
             raise ValueError("The molecule has no electrons, so it has no correlation energy. Check its charge.")
 
@@ -69,12 +77,13 @@ class GroundState:
 
     @cached_property
     def _energies(self) -> np.ndarray:
-        return np.reshape(mean_field.orbital_energies(self.mf), (len(self.spins), -1))
+        levels = np.atleast_2d(mean_field.orbital_energies(self.mf))  # a smeared radical has one set for both spins
+        return np.broadcast_to(levels, (len(self.spins), levels.shape[1]))
 
     def canonical_orbitals(self) -> list[tuple[np.ndarray, Orbitals]]:
         """Each spin's energies and orbitals, in order of energy; semicanonical for a restricted open shell."""
         result = []
-        if self.open_restricted:
+        if self.mf.istype("ROHF"):
             fock = self.mf.get_fock(dm=np.asarray(self.density_matrices))
             for spin, matrix in zip(self.spins, (fock.focka, fock.fockb), strict=True):
                 energies, rotation = np.linalg.eigh(spin.coefficients.T @ matrix @ spin.coefficients)
@@ -85,6 +94,11 @@ class GroundState:
             ordered = Orbitals(spin.coefficients[:, order], spin.occupations[order], spin.indices[order])
             result.append((energies[ordered.indices], ordered))
         return result
+
+    def loose_orbitals(self) -> np.ndarray:
+        """(AO, orbital): those that are so weakly bound that they may outreach a grid."""
+        pairs = self.canonical_orbitals()
+        return np.hstack([spin.coefficients[:, (levels > LOOSE) & (spin.occupations > 0.1)] for levels, spin in pairs])
 
     @cached_property
     def grids(self) -> dft.Grids:

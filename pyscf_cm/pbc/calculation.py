@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyscf.lib import logger
 
+from pyscf_cm import kinds
 from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes
 from pyscf_cm.pbc import checkpoint, exchange, q_loop
@@ -20,6 +21,7 @@ from pyscf_cm.pbc.response import layers, spectra
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
 
+Self = TypeVar("Self", bound="CrystalCalculation")
 LEAST_Q = 1e-5
 CUTOFF_STEP = 1.5  # between the three cutoffs of an extrapolation
 ASYMPTOTIC = 0.6  # of the automatic cutoff: below this the extrapolation's law does not yet hold
@@ -44,7 +46,14 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
     @property
     def qmesh_used(self) -> Mesh:
         """``qmesh``, with the automatic value worked out."""
-        return self.kind.qmesh or self.kind.automatic_qmesh(self.ground_state())
+        return self.kind.qmesh_used(self.job())
+
+    def _semicore_bands(self) -> int:
+        raise NotImplementedError
+
+    def set_frozen(self: Self) -> Self:
+        """The Feynman fluid: freeze the semicore bands. They stay in the exchange."""
+        return self.set(frozen=kinds.ChemicalCore(self._semicore_bands()))
 
     def wannier_functions(self) -> WannierFunctions:
         """Orbital fluids: the Wannier functions, with their ``centres``, ``spreads`` and ``total_spread``."""
@@ -72,7 +81,9 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         ground, omega = job.ground, job.omega if self._divergence() == FROM_FLUID else None
         self.kind.plan_memory(job, cutoff)
         stores = [self._checkpoint(cutoff), *([self._checkpoint(cutoff, "exchange")] if omega else [])]
-        qs, weights = qmesh.shifted(self.qmesh_used, self.kind.rotations(job))
+        if cut := self.kind.cut(job):
+            logger.note(self, "CMRPA  the Coulomb kernel is cut off in the vacuum")
+        qs, weights = qmesh.shifted(self.qmesh_used, self.kind.rotations(job), cut.axes if cut else ())
         missing = np.array([q for q in qs if any(store.get(q) is None for store in stores)])
         if stores[0].path:
             logger.info(self, "finished q points are kept in %s", stores[0].path)
@@ -86,7 +97,9 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         def keep(q: np.ndarray, energies: q_loop.Energies) -> None:
             stores[0].put(q, energies.correlation)
             if omega:
-                stores[1].put(q, energies.fluctuation + exchange.beside_fluctuation(ground, q, cutoff, taper, omega))
+                stores[1].put(
+                    q, energies.fluctuation + exchange.beside_fluctuation(ground, q, cutoff, taper, omega, cut)
+                )
 
         if len(missing):
             q_loop.run(self.kind.fluid(job, cutoff), missing, keep, self.executor, job.resources)
@@ -107,6 +120,11 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
     def _check_exchange(self) -> None:
         if (divergence := self._divergence()) != FROM_FLUID:
             self.ground_state().exchange_mesh()
+            if divergence == "ewald" and self.kind.cut(self.job()):
+                self._warn_once(
+                    "This exchange has the periodic kernel, so e_hf and e_tot depend on the vacuum. Give omega, and "
+                    "no exxdiv."
+                )
         if divergence == "vcut-ws" and self.ground_state().is_metal:
             raise NotImplementedError("exxdiv='vcut_ws' needs an insulator on a uniform k mesh. Use exxdiv='ewald'.")
 

@@ -12,9 +12,10 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.base import CMRPA
 from pyscf_cm.host import private
+from pyscf_cm.kinds import ChemicalCore
 from pyscf_cm.pbc.calculation import CrystalCalculation
 from pyscf_cm.pbc.feynman.kind import Feynman
-from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState, check_supported
+from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState, check_supported, semicore_bands
 from pyscf_cm.pbc.kind import CrystalKind
 from pyscf_cm.pbc.orbital.kind import WannierFluids
 from pyscf_cm.pbc.single.kind import OneFluid
@@ -45,9 +46,7 @@ class CrystalCMRPA(CrystalCalculation[GroundState]):
         return ground
 
     def _hold_settings(self) -> None:
-        automatic = {"ke_cutoff": self.ke_cutoff_used, "qmesh": self.qmesh_used}
-        if "taper" in self.kind.option_names():
-            automatic["taper"] = self.kind.taper_used
+        automatic = self.kind.held(self.job())
         held = {name: value for name, value in automatic.items() if getattr(self, name) is None}
         self._held = {**self._held, **held}
         self.set(**held)
@@ -56,6 +55,11 @@ class CrystalCMRPA(CrystalCalculation[GroundState]):
         super()._leave_system(mol)
         self.set(**{name: None for name, value in self._held.items() if getattr(self, name) is value})
         self._held = {}
+        if isinstance(self.frozen, ChemicalCore):
+            self.set(frozen=ChemicalCore(semicore_bands(mol)))
+
+    def _semicore_bands(self) -> int:
+        return semicore_bands(self.cell)
 
     def _follow(self) -> None:
         self.guide = self.kind.guide(self.job())

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal import coulomb, plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh, key
 from pyscf_cm.pbc.reciprocal.supercell import Supercell
 from pyscf_cm.pbc.state import CrystalState
@@ -87,11 +87,13 @@ def truncated_exchange(ground: CrystalState, kmesh: Mesh, omega: float, resource
     return float(-sum(map(spin_energy, filled)) * len(ground.spins) / 4 * lattice.volume / ground.k_count**2)
 
 
-def beside_fluctuation(ground: CrystalState, q: np.ndarray, cutoff: float, taper: float, omega: float) -> float:
+def beside_fluctuation(
+    ground: CrystalState, q: np.ndarray, cutoff: float, taper: float, omega: float, cut: coulomb.Cut | None = None
+) -> float:
     """Long-range exchange less the sum of v S / 2 up to ``cutoff``. Beyond that, S is the number of electrons."""
     lattice = ground.lattice
     waves = lattice.sphere(q, max(cutoff, (1.5 * GAUSSIAN_REACH * omega) ** 2 / 2))[1]
     inside = lattice.sphere(q, cutoff)[1]
-    whole, within = (plane_waves.coulomb_rows(part, omega) ** 2 for part in (waves, inside))
+    whole, within = (coulomb.rows(part, omega, cut) ** 2 for part in (waves, inside))
     beyond = (whole.sum() - within @ plane_waves.fade(inside, cutoff, taper)) / (2 * lattice.volume)
     return float(ground.electrons * (beyond - omega / np.sqrt(np.pi)))

@@ -49,6 +49,9 @@ class StateCMRPA(CrystalCalculation[CrystalState]):
         self.kind.check(ground, self._warn_once)
         return ground
 
+    def _semicore_bands(self) -> int:
+        return self._scf.atoms.semicore
+
     def _identity(self) -> tuple[list[object], list[float]]:
         ground = self.ground_state()
         ks = [point.k for point in ground.points[0]]

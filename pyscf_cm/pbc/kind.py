@@ -11,8 +11,10 @@ import numpy as np
 
 from pyscf_cm import kinds
 from pyscf_cm.core import modes
+from pyscf_cm.pbc import vacuum
 from pyscf_cm.pbc.q_loop import Fluid
 from pyscf_cm.pbc.reciprocal import qmesh as qmeshes
+from pyscf_cm.pbc.reciprocal.coulomb import Cut
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
@@ -75,6 +77,22 @@ class CrystalKind(kinds.Kind, Generic[State]):
 
     def automatic_qmesh(self, ground: State) -> Mesh:
         return qmeshes.automatic(ground.lattice)
+
+    def cut(self, job: kinds.Job[State]) -> Cut | None:
+        """Where the Coulomb kernel is cut off."""
+        if vacuum.slab_axis(job.ground) is not None:
+            job.warn(
+                "With this kind of fluid a slab feels its periodic images, so its energy depends on the vacuum. Keep "
+                "one cell in an energy difference, or use fluids='feynman' with omega."
+            )
+        return None
+
+    def qmesh_used(self, job: kinds.Job[State]) -> Mesh:
+        return self.qmesh or self.automatic_qmesh(job.ground)
+
+    def held(self, job: kinds.Job[State]) -> dict[str, object]:
+        """The automatic choices that must not change along a scan."""
+        return {"ke_cutoff": self.cutoff(job), "qmesh": self.qmesh_used(job)}
 
     def divergence(self, omega: float | str | None) -> str:
         """How exact exchange treats its divergence."""

@@ -35,6 +35,13 @@ class Task:
         return self.source.modes_at(self.q)
 
 
+@dataclass(frozen=True)
+class ActiveModes(modes.Modes):
+    """Those of a fluid that may leave frozen bands out."""
+
+    frozen_fluctuation: float = 0.0  # the frozen bands' part in ``Energies.fluctuation``
+
+
 class Energies(NamedTuple):
     correlation: float
     fluctuation: float  # sum_K v S / 2, which is exact exchange but for a constant if the modes hold all of S
@@ -59,7 +66,8 @@ def _energy(solver: Solver) -> Energies:
     bare = solver()
     wide = bare.omega2.size and bare.omega2.max() > WIDEST_SPECTRUM * bare.omega2.min() ** 0.5
     energy = modes.energy_from_frequencies(bare) if wide else modes.correlation_energy(bare)
-    return Energies(energy, float(bare.self_interaction @ bare.omega2**-0.5) / 4)
+    frozen = bare.frozen_fluctuation if isinstance(bare, ActiveModes) else 0.0
+    return Energies(energy, float(bare.self_interaction @ bare.omega2**-0.5) / 4 + frozen)
 
 
 def _energy_at(source: Source, q: np.ndarray) -> Energies:

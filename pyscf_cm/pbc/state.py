@@ -26,6 +26,7 @@ LEAST_OCCUPATION = 1e-10
 class Atoms(NamedTuple):
     labels: tuple[str, ...]  # symmetry maps an atom only to those with its label
     positions: np.ndarray  # Cartesian
+    semicore: int = 0  # the bands of the shells below their valence, where the pseudopotentials leave any
 
 
 class Smearing(NamedTuple):

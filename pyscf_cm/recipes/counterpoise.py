@@ -20,7 +20,7 @@ from pyscf_cm.host import atoms, mean_field, pickling
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
-from pyscf_cm.recipes import states
+from pyscf_cm.recipes import states, transfer
 from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.scf_runs import copy_for, guess_from, run_scf, spin_densities
 from pyscf_cm.runtime.resources import serial_blas
@@ -53,7 +53,7 @@ def converge_all(
     An open shell may have states that the other fragments split. There the complex comes first, and goes down to its
     lowest state, and the fragments start from their shares of it.
     """
-    if not whole.istype("UHF"):
+    if not whole.istype("UHF") or mean_field.is_smeared(whole):
         run(members)
         run_scf(whole, "the complex", np.sum([spin_densities(member.mf) for member in members], axis=0), shared)
         return
@@ -94,8 +94,15 @@ class Counterpoise:
 
     def _add(self, subset: Subset, mf: SCF) -> None:
         for name in ("with_df", "grids"):
-            if hasattr(mf, name):
-                setattr(mf, name, getattr(self.mf, name))
+            for layer, source in zip(mean_field.layers(mf), mean_field.layers(self.mf), strict=True):
+                if hasattr(layer, name):
+                    setattr(layer, name, getattr(source, name))
+        for name in ("get_hcore", "energy_nuc"):
+            if name in vars(mf) and np.array_equal(getattr(mf, name)(), getattr(self.mf, name)()):
+                raise NotImplementedError(
+                    f"The mean field's own {name} gives a fragment the complex's value. Put it in a subclass, where "
+                    "it can read self.mol; for point charges use pyscf.qmmm.mm_charge."
+                )
         self._mean_fields[subset] = mf
 
     def mean_field(self, subset: Subset) -> SCF:
@@ -141,6 +148,10 @@ class Counterpoise:
                 converge_all(self.mf, members, shared, lambda some: self._run(some, shared))
             else:
                 self._run(members, shared)
+            for subset in subsets:
+                if len(subset) > 1:
+                    singles = [self.mean_field((index,)) for index in subset]
+                    transfer.check(self.mean_field(subset), singles, [self.fragments[index] for index in subset])
         return [self.mean_field(subset) for subset in subsets]
 
 

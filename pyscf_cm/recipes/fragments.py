@@ -11,8 +11,11 @@ import scipy.sparse.csgraph
 import scipy.spatial
 from pyscf import gto
 from pyscf.data import elements, nist, radii
+from pyscf.lib import logger
 
+from pyscf_cm.host import cores
 from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.recipes import charges as plausible
 from pyscf_cm.runtime import options
 
 # In bohr. No two atoms come closer, even in a bond (H2 has 1.4), short of a mistake in the input.
@@ -21,6 +24,10 @@ CLOSEST_APPROACH = 1.0
 # H2 and F2 need.
 BOND_STRETCH, BOND_MARGIN = 1.2, 0.66
 IONIC = {"Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba"}  # their bonds do not count as covalent
+
+
+class Ambiguous(ValueError):
+    """More than one split of the charge or spin is plausible, or none."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +42,14 @@ class Fragment:
 
 
 def check_molecules(molecules: Mapping[str, object]) -> None:
-    """That they can be put together."""
+    """That each is sound, and that they can be put together."""
     checked: dict[str, gto.Mole] = {}
     for name, mol in molecules.items():
         if not isinstance(mol, gto.Mole):
             raise TypeError(f"{name} must be a molecule (pyscf.gto.Mole), not {type(mol).__name__}.")
         if mol.natm == 0 or mol.nao == 0:
             raise ValueError(f"{name} has no atoms or no basis. Build it first, with gto.M or mol.build().")
+        cores.require(mol)
         checked[name] = mol
     for (first, a), (second, b) in itertools.combinations(checked.items(), 2):
         if a.cart != b.cart:
@@ -56,7 +64,12 @@ def check_molecules(molecules: Mapping[str, object]) -> None:
             )
 
 
-def _bonds(mol: gto.Mole) -> np.ndarray:
+def bond_lengths(radius: np.ndarray) -> np.ndarray:
+    """The longest, between atoms of these covalent radii."""
+    return np.maximum(BOND_STRETCH * (radius[:, None] + radius), radius[:, None] + radius + BOND_MARGIN)
+
+
+def _bonds(mol: gto.Mole, ionic: bool = False) -> np.ndarray:
     real = np.array([not grid.is_ghost(mol, atom) for atom in range(mol.natm)])
     symbols = [grid.element(mol, atom) for atom in range(mol.natm)]
     radius = radii.COVALENT[[gto.charge(symbol) for symbol in symbols]]
@@ -67,14 +80,13 @@ def _bonds(mol: gto.Mole) -> np.ndarray:
             f"Atoms {i} and {j} overlap: they are {distances[i, j] * nist.BOHR:.3f} angstrom apart. Check the "
             "coordinates and their units."
         )
-    covalent = np.array([symbol not in IONIC for symbol in symbols])
-    reach = np.maximum(BOND_STRETCH * (radius[:, None] + radius), radius[:, None] + radius + BOND_MARGIN)
-    return np.asarray((distances < reach) & np.outer(covalent, covalent))
+    covalent = np.array([ionic or symbol not in IONIC for symbol in symbols])
+    return np.asarray((distances < bond_lengths(radius)) & np.outer(covalent, covalent))
 
 
-def molecules_in(mol: gto.Mole) -> list[list[int]]:
-    """By connectivity, in the order of their first atoms. Ghosts belong to none."""
-    labels = scipy.sparse.csgraph.connected_components(_bonds(mol), directed=False)[1]
+def molecules_in(mol: gto.Mole, ionic: bool = False) -> list[list[int]]:
+    """By connectivity, in the order of their first atoms. Ghosts belong to none. With ``ionic``, LiF is one."""
+    labels = scipy.sparse.csgraph.connected_components(_bonds(mol, ionic), directed=False)[1]
     groups = [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
     return [group for group in groups if not grid.is_ghost(mol, group[0])]
 
@@ -124,17 +136,56 @@ def of_molecules(parts: Sequence[gto.Mole]) -> list[Fragment]:
     ]
 
 
-def _refuse_cut_bonds(mol: gto.Mole, fragments: list[Fragment]) -> None:
-    owners, bonds = np.zeros(mol.natm), _bonds(mol)
-    for index, fragment in enumerate(fragments):
-        owners[list(fragment.atoms)] = index
-        if len(fragment.atoms) == 1 and fragment.charge > 0:  # a proton or a metal ion may sit at a bond's length
-            bonds[fragment.atoms[0]] = bonds[:, fragment.atoms[0]] = False
-    for i, j in np.argwhere(bonds & (owners[:, None] != owners))[:1]:
-        raise ValueError(
-            f"The fragments cut the covalent bond between atoms {i} ({grid.element(mol, i)}) and {j} "
-            f"({grid.element(mol, j)}). Keep bonded atoms together, or subtract the total energies of WCM objects."
+def _cut_bond(mol: gto.Mole, groups: list[list[int]], charges: Sequence[int]) -> str:
+    """Names one, if there is any."""
+    owners, bonded = np.zeros(mol.natm), _bonds(mol)
+    for index, (group, charge) in enumerate(zip(groups, charges, strict=True)):
+        owners[group] = index
+        if len(group) == 1 and charge > 0:  # a proton or a metal ion may sit at a bond's length
+            bonded[group[0]] = bonded[:, group[0]] = False
+    for i, j in np.argwhere(bonded & (owners[:, None] != owners))[:1]:
+        return (
+            f"The fragments cut what may be a covalent bond, between atoms {i} ({grid.element(mol, i)}) and {j} "
+            f"({grid.element(mol, j)}). "
         )
+    return ""
+
+
+def _split(
+    mol: gto.Mole, groups: list[list[int]], charges: Sequence[int] | None, spins: Sequence[int] | None
+) -> tuple[list[int], list[int]]:
+    formulas = [_formula(mol, group) for group in groups]
+    neutral = np.array([mol.atom_charges()[group].sum() for group in groups])
+    if charges is not None:
+        charges = _one_each("charges", charges, formulas, mol.charge)
+    elif not mol.charge:
+        charges = [0] * len(groups)
+    if spins is not None:
+        spins = _one_each("spins", spins, formulas, mol.spin)
+    elif charges is not None and ((odd := (neutral - charges) % 2).sum() == abs(mol.spin)):
+        spins = (np.sign(mol.spin) * odd).tolist()
+    if charges is not None and spins is not None:
+        return list(charges), list(spins)
+    choices = [
+        [
+            (q, s)
+            for q, s in plausible.states(formulas[i], len(group), neutral[i])
+            if (charges is None or q == charges[i]) and (spins is None or s == abs(spins[i]))
+        ]
+        for i, group in enumerate(groups)
+    ]
+    if found := plausible.only_split(choices, mol.charge, mol.spin if spins is None else sum(map(abs, spins))):
+        return [q for q, _ in found], list(spins or [s for _, s in found])
+    named, cut = ", ".join(formulas), _cut_bond(mol, groups, charges or [0] * len(groups))
+    if charges is None:
+        raise Ambiguous(
+            f"{cut}It is ambiguous which of {named} has the charge {mol.charge}. Give charges, one for each."
+        )
+    raise Ambiguous(
+        f"{cut}The fragments {named} have {(neutral - charges).tolist()} electrons and the complex has spin "
+        f"{mol.spin}, so their spins are ambiguous. Give spins, one for each (negative for antiparallel), and charges "
+        "if they are ions."
+    )
 
 
 def resolve(
@@ -143,30 +194,17 @@ def resolve(
     """What is not given is filled in where only one answer makes sense, and is otherwise an error."""
     groups = molecules_in(mol) if lists is None else _checked_lists(mol, lists)
     formulas = [_formula(mol, group) for group in groups]
-    named = ", ".join(formulas)
     if len(groups) < 2:
         raise ValueError(
-            f"A binding energy needs two fragments or more, and here is only {named}. Give lists of atoms."
+            f"A binding energy needs two fragments or more, and here is only {', '.join(formulas)}. Give lists of "
+            "atoms."
         )
-    if lists is not None and charges is None and not mol.charge:  # a cut bond is the likely cause of what follows
-        _refuse_cut_bonds(mol, [Fragment(tuple(group), 0, 0, "") for group in groups])
-    if charges is None and mol.charge:
-        raise ValueError(f"It is ambiguous which of {named} has the charge {mol.charge}. Give charges, one for each.")
-    each_charge = [0] * len(groups) if charges is None else _one_each("charges", charges, formulas, mol.charge)
-    electrons = np.array([mol.atom_charges()[group].sum() for group in groups]) - each_charge
-    if spins is None and (electrons % 2).sum() != abs(mol.spin):
-        raise ValueError(
-            f"The fragments {named} have {electrons.tolist()} electrons and the complex has spin {mol.spin}, so their "
-            "spins are ambiguous. Give spins, one for each (negative for antiparallel), and charges if they are ions."
-        )
-    each_spin = (
-        (np.sign(mol.spin) * (electrons % 2)).tolist()
-        if spins is None
-        else _one_each("spins", spins, formulas, mol.spin)
-    )
-    fragments = list(map(Fragment, map(tuple, groups), each_charge, each_spin, formulas))
-    for fragment, count in zip(fragments, electrons, strict=True):
+    charges, spins = _split(mol, groups, charges, spins)
+    fragments, cut = list(map(Fragment, map(tuple, groups), charges, spins, formulas)), _cut_bond(mol, groups, charges)
+    for fragment in fragments:
+        count = mol.atom_charges()[list(fragment.atoms)].sum() - fragment.charge
         if abs(fragment.spin) > count or (count - fragment.spin) % 2:
-            raise ValueError(f"{fragment} would have {count} electrons, which cannot have that spin. Check both.")
-    _refuse_cut_bonds(mol, fragments)
+            raise ValueError(f"{cut}{fragment} would have {count} electrons, which cannot have that spin. Check both.")
+    if cut:
+        logger.warn(mol, "%sCheck that you mean to: the recipes are not tested on the breaking of bonds.", cut)
     return fragments

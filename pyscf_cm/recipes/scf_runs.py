@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto, lib, scf
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
@@ -12,16 +15,48 @@ from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.recipes import states
 
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
+# In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
+SUSPECT_GAP = 0.15
+NO_GAP = 1e-3
+
+
+class SCFError(RuntimeError):
+    """Its arguments are the cause, and settings that may cure it. Each front door says where those go."""
+
+    def __init__(self, cause: str, settings: dict[str, float], where: str = "calc.mf.set({keywords})") -> None:
+        super().__init__(cause, settings, where)
+
+    def __str__(self) -> str:
+        cause, settings, where = self.args
+        keywords = ", ".join(f"{name}={value}" for name, value in settings.items())
+        flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in settings.items())
+        cure = where.format(keywords=keywords, settings=settings, flags=flags)
+        return f"{cause} Check the charges and spins, or use {cure}."
+
+
+@contextmanager
+def settings_go_to(where: str) -> Iterator[None]:
+    try:
+        yield
+    except SCFError as error:
+        raise SCFError(error.args[0], error.args[1], where) from None
 
 
 def copy_for(mf: SCF, mol: gto.Mole, unrestricted: bool) -> SCF:
     """With the settings and wrappers of ``mf``."""
-    twin = mean_field.private_copy(mf).set(mo_coeff=None, mo_occ=None, mo_energy=None, converged=False)
+    twin = mean_field.private_copy(mf)
+    for layer in mean_field.layers(twin):
+        layer.set(mo_coeff=None, mo_occ=None, mo_energy=None, converged=False)
     if unrestricted and not twin.istype("UHF"):
+        if "get_occ" in vars(twin):
+            raise NotImplementedError(
+                "This needs an unrestricted mean field, but its get_occ was replaced for a restricted one. Set "
+                "calc.mf = scf.addons.convert_to_uhf(calc.mf) before you replace it."
+            )
         twin = scf.addons.convert_to_uhf(twin)
     mean_field.move_to(twin, mol)
-    if twin.istype("UHF"):
-        twin.nelec = None
+    for layer in mean_field.layers(twin) if twin.istype("UHF") else ():
+        layer.nelec = None
     mean_field.keep_ghosts_out_of_the_cavity(twin)
     return twin
 
@@ -34,27 +69,56 @@ def leave_empty(mf: SCF) -> None:
     mf.converged = True
 
 
+def _make_ready(mf: SCF) -> None:
+    for layer in mean_field.layers(mf):
+        mean_field.restart_diis(layer)
+        if not getattr(layer, "with_df", None) or getattr(layer, "only_dfj", False):
+            layer.direct_scf = True  # density_fit() turns it off, and PySCF cannot then build K alone
+
+
+def _quiet_occupations(mf: SCF) -> AbstractContextManager[object]:
+    """PySCF warns of a closed gap in any cycle, that of the guess too, and between the levels of different spins."""
+    occupy = mf.get_occ
+
+    def get_occ(*arguments: object, **keywords: object) -> np.ndarray:
+        with lib.temporary_env(mf, verbose=min(mf.verbose, logger.ERROR)):
+            return occupy(*arguments, **keywords)
+
+    return private.overriding(mf, get_occ=get_occ)
+
+
 def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | None, lowest: bool = False) -> None:
-    """``guess`` has both spins. With ``lowest``, an open shell goes on down to a stable state."""
+    """``guess`` has both spins.
+
+    With ``lowest`` an open shell goes on down to a stable state, as a suspect closed one does.
+    """
     if not mf.mol.nelectron:
         leave_empty(mf)
         return
     logger.info(mf, "the mean field of %s", name)
+    _make_ready(mf)
     unrestricted = mf.istype("UHF")
+    if guess is None and mf.mo_coeff is not None and len(mean_field.layers(mf)) > 1:
+        guess = spin_densities(mf)  # Newton's method would take the orbitals of another geometry as they are
     if guess is not None and not unrestricted:
         guess = guess.sum(axis=0)
-    with private.using_numint(mf, shared or private.numint(mf)):
+    with private.using_numint(mf, shared or private.numint(mf)), _quiet_occupations(mf):
         mf.kernel(dm0=guess)
-        if unrestricted and np.isin(mf.mo_occ, (0, 1)).all():
-            if not mf.converged:
+        if states.has_whole_occupations(mf):
+            if unrestricted and not mf.converged:
                 states.minimise(mf, mf.mo_coeff)
-            if lowest:
-                states.descend(mf)
+            if (lowest if unrestricted else states.gap(mf) < SUSPECT_GAP) and not states.descend(mf):
+                raise SCFError(f"The SCF of {name} finds no stable state.", {"conv_tol": 1e-10, "max_cycle": 200})
     if not mf.converged:
-        raise RuntimeError(
-            f"The SCF of {name} did not converge in {mf.max_cycle} cycles. Check the charges and spins, or give the "
-            "mean field settings such as scf_options={'max_cycle': 200, 'level_shift': 0.2}."
+        cure = {"max_cycle": max(200, 2 * mf.max_cycle), "level_shift": 0.2}
+        raise SCFError(f"The SCF of {name} did not converge in {mf.max_cycle} cycles.", cure)
+    if abs((found := np.sum(mf.mo_occ)) - (wanted := sum(mean_field.electron_counts(mf)))) > mean_field.COUNT_ERROR:
+        raise ValueError(
+            f"The SCF of {name} has {found:.6g} electrons, and should have {wanted}. Leave out the smearing's mu0, or "
+            "let your get_occ take the count from the mean field that it serves."
         )
+    if states.has_whole_occupations(mf) and states.gap(mf) < NO_GAP:
+        logger.warn(mf, "The highest filled level of %s meets the lowest empty one, so its state is in doubt.", name)
 
 
 def spin_densities(mf: SCF) -> np.ndarray:
@@ -65,6 +129,7 @@ def spin_densities(mf: SCF) -> np.ndarray:
 def guess_from(alone: SCF, rows: np.ndarray, size: int) -> np.ndarray:
     """From a quick SCF in the fragment's own basis, which need not converge."""
     guess = np.zeros((2, size, size))
+    _make_ready(alone)
     guess[:, rows[:, None], rows] = spin_densities(alone.run(conv_check=False, max_cycle=20, verbose=0))
     return guess
 

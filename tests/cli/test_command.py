@@ -59,7 +59,7 @@ def test_a_basis_brings_its_core_potential(path, capsys):
         (CLEAN.replace("F ", "Qq "), [], "Line 3"),
         (CLEAN, ["--basis", "no-such-basis"], "no-such-basis"),
         (CLEAN, ["--spins", "0", "0"], "spins"),
-        (CLEAN, ["--fragments", "0-1", "2"], "covalent bond"),
+        (CLEAN, ["--fragments", "0-1", "2", "--spin", "3"], "covalent bond"),
     ],
 )
 def test_bad_input_is_one_line_and_no_result(text, flags, message, path, capsys):

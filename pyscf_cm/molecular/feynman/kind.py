@@ -57,7 +57,7 @@ class MolecularFeynman(MolecularKind):
         counts = [spin.counts for spin in spins]
         plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources)
         default = grid.default_settings(mol, job.omega, core_frozen, more_radii=MORE_RADII)
-        grids = grid.build(mol, grid.as_grids(mol, self.grids), default)
+        grids = grid.reaching(mol, grid.as_grids(mol, self.grids), default, job.ground.loose_orbitals())
         plan_memory(counts, fields.size, grids.size, job.resources)
         job.resources.log.info("Feynman fluid: %d fields, %d grid points", fields.size - 3, grids.size)
         return fluid.Problem(mol, spins, fields, grids, job.resources)

@@ -63,7 +63,8 @@ def obstacle(mf: SCF) -> str | None:
         hasattr(mf, "mm_mol") or with_x2c.approx.upper() != "1E" or mf.mol.has_ecp()
     ):
         return "X2C that is approximate, or beside point charges or core potentials"
-    if private.pseudo_table(mf.mol) or mf.mol.nucmod or mf.mol.omega:
+    finite = any(private.nuclear_exponent(mf.mol, atom) for atom in range(mf.mol.natm))
+    if private.pseudo_table(mf.mol) or finite or mf.mol.omega:
         return "GTH pseudopotentials, finite nuclei or mol.omega"
     if not mf.istype("KohnShamDFT"):
         return None

@@ -51,8 +51,8 @@ class _Spin:
 
     def add(self, slope: OrbitalSlope, overlap: np.ndarray) -> None:
         rotation = self.occupied.T @ overlap @ slope.coefficients
-        own = slope.by_coefficients @ rotation.T
-        self.by_coefficients += own
+        by_occupied = slope.by_coefficients @ rotation.T
+        self.by_coefficients += by_occupied
         active = (rotation[:, : slope.active] ** 2).sum(axis=1) > 0.5
         across, splits = active[:, None] != active, np.subtract.outer(self.levels, self.levels)
         if (abs(splits[across]) < SMALLEST_SPLIT).any():
@@ -60,7 +60,7 @@ class _Spin:
                 "A frozen orbital is degenerate with an active one, so there are no forces. Freeze whole shells."
             )
         self.inner += rotation @ slope.by_fock @ rotation.T
-        turning = self.occupied.T @ own
+        turning = self.occupied.T @ by_occupied
         self.inner[across] -= (turning - turning.T)[across] / splits[across] / 2
 
 
@@ -68,9 +68,13 @@ def _spins(mf: SCF) -> list[_Spin]:
     count = 2 if mf.istype("UHF") else 1
     orbitals = np.reshape(np.real(mf.mo_coeff), (count, mf.mol.nao, -1))
     levels, filled = np.reshape(mean_field.orbital_energies(mf), (count, -1)), np.reshape(mf.mo_occ, (count, -1)) > 0
+    # For one electron PySCF diagonalises the core Hamiltonian, whose empty orbitals are not the Fock matrix's.
+    if filled.sum() == 1 < count or not getattr(mf, "canonicalization", True):
+        levels, turned = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
+        levels, orbitals = np.reshape(levels, filled.shape), np.reshape(turned, orbitals.shape)
     return [
-        _Spin(c[:, own], c[:, ~own], e[own], np.subtract.outer(e[~own], e[own]))
-        for c, e, own in zip(orbitals, levels, filled, strict=True)
+        _Spin(c[:, full], c[:, ~full], e[full], np.subtract.outer(e[~full], e[full]))
+        for c, e, full in zip(orbitals, levels, filled, strict=True)
     ]
 
 
@@ -82,8 +86,8 @@ class Relaxed:
         self._density = self._filling * np.sum([c @ c.T for c in self._orbitals], axis=0)
         self._sources: dict[tuple[df.DF | None, float | None], two_electron.Exact | two_electron.Fitted] = {}
         self._coulomb, self._exchange = self._source(getattr(mf, "with_df", None), None), fock.exchange(mf)
-        own = fock.functional(mf)
-        self._kernel = None if own is None else xc.Kernel(self._mol, own, self._orbitals, resources)
+        functional = fock.functional(mf)
+        self._kernel = None if functional is None else xc.Kernel(self._mol, functional, self._orbitals, resources)
         self._explicit = self._partial_derivatives()
         self._rotations = self._solve(convergence)
         self._partners = self._partners_of(self._rotations, inner=True)
@@ -98,8 +102,8 @@ class Relaxed:
 
     def _source(self, fit: df.DF | None, omega: float | None) -> two_electron.Exact | two_electron.Fitted:
         if (fit, omega) not in self._sources:
-            own = two_electron.Fitted(fit, omega, self._resources) if fit else two_electron.Exact(self._mf, omega)
-            self._sources[fit, omega] = own
+            source = two_electron.Fitted(fit, omega, self._resources) if fit else two_electron.Exact(self._mf, omega)
+            self._sources[fit, omega] = source
         return self._sources[fit, omega]
 
     def _partial_derivatives(self) -> np.ndarray:
@@ -108,7 +112,7 @@ class Relaxed:
         common = self._mf.get_hcore() + self._coulomb.coulomb(self._density)
         keys = {(term.fit, term.omega) for term in (*self._exchange, *energy.exchange)}
         applied = {key: self._source(*key).exchange([(c, c) for c in orbitals]) for key in keys}
-        own = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
+        of_mean_field = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
         local: Sequence[np.ndarray | float] = [0.0] * len(orbitals)
         if energy.functional is not None:
             explicit, local = xc.slope(self._mol, energy.functional, orbitals, self._resources)
@@ -117,7 +121,7 @@ class Relaxed:
                 common @ spin.occupied - sum(term.weight * applied[term.fit, term.omega][index] for term in terms)
                 for terms in (self._exchange, energy.exchange)
             )
-            if abs(spin.empty.T @ (theirs + own[index])).max(initial=0) > LARGEST_RESIDUAL:
+            if abs(spin.empty.T @ (theirs + of_mean_field[index])).max(initial=0) > LARGEST_RESIDUAL:
                 raise RuntimeError(
                     "The orbitals do not solve the mean field as it is now, so there are no forces. Its settings "
                     "changed after the SCF, or its conv_tol is too loose. Run it again."
@@ -136,10 +140,10 @@ class Relaxed:
         half = np.sum([c @ y.T for c, y in pairs], axis=0)
         coulomb = self._coulomb.coulomb(half + half.T)
         local = [0.0] * len(pairs) if self._kernel is None else self._kernel.apply(partners)
-        result = [self._filling * (coulomb @ c + own) for c, own in zip(self._orbitals, local, strict=True)]
+        result = [self._filling * (coulomb @ c + xc_part) for c, xc_part in zip(self._orbitals, local, strict=True)]
         for term in self._exchange:
-            for target, own in zip(result, self._source(term.fit, term.omega).exchange(pairs), strict=True):
-                target -= 2 * term.weight * own
+            for target, applied in zip(result, self._source(term.fit, term.omega).exchange(pairs), strict=True):
+                target -= 2 * term.weight * applied
         return result
 
     def _blocks(self, z: np.ndarray) -> list[np.ndarray]:
@@ -151,7 +155,9 @@ class Relaxed:
         return [spin.empty @ part + inner * spin.occupied @ spin.inner / 2 for spin, part in pairs]
 
     def _empty_part(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate([(spin.empty.T @ own).ravel() for spin, own in zip(self._spins, columns, strict=True)])
+        return np.concatenate(
+            [(spin.empty.T @ column).ravel() for spin, column in zip(self._spins, columns, strict=True)]
+        )
 
     def _solve(self, convergence: Convergence) -> np.ndarray:
         def coupling(z: np.ndarray, inner: bool = False) -> np.ndarray:

@@ -9,6 +9,7 @@ from pyscf import gto
 from pyscf.data import elements
 
 from pyscf_cm.host.atoms import Shells
+from pyscf_cm.host.atoms import shells as atom_shells
 from pyscf_cm.host.fitting import library
 from pyscf_cm.molecular.integrals.grid import element, is_ghost
 
@@ -191,6 +192,15 @@ def lacks_diffuse_functions(mol: gto.Mole) -> bool:
                 _exponents(library("def2-svp", symbol), angular), default=0.1
             ):
                 return True
-        return False
+        # Heavy elements have such wide valence shells that def2's augmented sets add little.
+        shells = atom_shells(mol, atom)
+        return any(
+            all(
+                min(_exponents(shells, n), default=np.inf) < 1.01 * min(_exponents(known, n), default=np.inf)
+                for n in range(2)
+            )
+            for name in ("def2-svpd", "def2-tzvpd")
+            if gto.charge(symbol) > 2 and (known := library(name, symbol))
+        )
 
     return not all(map(is_diffuse, [atom for atom in atoms if element(mol, atom) != "H"] or atoms))

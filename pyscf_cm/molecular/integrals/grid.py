@@ -21,6 +21,8 @@ VALENCE_GRID = {
     **dict.fromkeys(("B", "C", "N", "O", "F", "Ne"), (26, 194)),
     **dict.fromkeys(("Si", "P", "S", "Cl", "Ar"), (38, 194)),
 }
+LOST_TAIL = 3e-4  # of an orbital's norm: twice this puts the C6 of H- off by 3%
+FINER: tuple[dict[str, object], ...] = ({"level": 3}, {"level": 5})
 NEGLIGIBLE_VALUE = 1e-10  # of a basis function
 VALENCE_OMEGA = 0.6
 VALENCE_SCALE = 4.0  # bohr; the outermost shell then lies at about 10
@@ -82,6 +84,20 @@ def build(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object]) -> dft
         settings.update({"level": 1} if grids.atom_grid else default)
     settings["level"] = int(settings["level"])
     return dft.Grids(mol).set(verbose=0, **settings).build(sort_grids=False)
+
+
+def reaching(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object], loose: np.ndarray | None) -> dft.Grids:
+    """``build``, but the automatic grid gives way to a finer one if it misses the tails of the ``loose`` orbitals."""
+    automatic = grids.level is None and not grids.atom_grid and grids.coords is None
+    for settings in (default, *FINER):
+        built = build(mol, grids, settings)
+        if not automatic or loose is None or not loose.size:
+            break
+        blocks = split(built.coords, built.weights, 8 * SMALL_BLOCK)
+        norms = sum(orbital_values(mol, [loose], block.points, 0)[0][0] ** 2 @ block.weights for block in blocks)
+        if np.max(abs(norms - 1)) < LOST_TAIL:
+            break
+    return built
 
 
 def split(points: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:

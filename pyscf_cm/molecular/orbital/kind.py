@@ -31,7 +31,9 @@ class OrbitalFluids(MolecularKind):
         fit = CoulombFit(bases.orbital_fluid_fit(mol, self.auxbasis, job.omega), job.omega)
         core_frozen = self.frozen is not None and not any(space.active_core for space in spaces)
         default_grid = grid.default_settings(mol, job.omega, core_frozen, self.order)
-        work = orbital_fluids.Job(mol, fit, self.order, job.resources, default_grid, keep_vectors)
+        work = orbital_fluids.Job(
+            mol, fit, self.order, job.resources, default_grid, keep_vectors, job.ground.loose_orbitals()
+        )
         return work.run(spaces, grid.as_grids(mol, self.grids), None if job.guide is None else list(job.guide))
 
     def _solution(self, job: Job) -> orbital_fluids.Solution:

@@ -122,6 +122,7 @@ class Job:
     resources: resources.Resources
     default_grid: dict[str, object]
     keep_vectors: bool = False
+    loose: np.ndarray | None = None  # orbitals whose tails the automatic grid must reach
 
     @property
     def size(self) -> int:
@@ -129,7 +130,7 @@ class Job:
 
     def run(self, spaces: list[ActiveSpace], grids: dft.Grids, guide: list[np.ndarray] | None) -> Solution:
         self._workers(spaces, 0)  # refuses before the grid is built
-        grids = grid.build(self.mol, grids, self.default_grid)
+        grids = grid.reaching(self.mol, grids, self.default_grid, self.loose)
         blocks = grid.split(grids.coords, grids.weights, grid.SMALL_BLOCK)
         workers = self._workers(spaces, grids.size)
         self.resources.log.info("%d fitting functions, %d points", self.fit.size, grids.size)

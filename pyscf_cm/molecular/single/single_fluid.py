@@ -126,7 +126,7 @@ def single_fluid_modes(
     ground: GroundState, basis: gto.Mole, fit: CoulombFit, grids: dft.Grids, resources: Resources
 ) -> modes.Modes:
     workers = plan_memory(ground, basis, fit, resources)
-    grids = grid.build(ground.mol, grids, DEFAULT_GRID)
+    grids = grid.reaching(ground.mol, grids, DEFAULT_GRID, ground.loose_orbitals())
     resources.log.info("%d mode functions, %d fitting functions, %d points", basis.nao, fit.size, grids.size)
     pending = matrices(ground, basis, fit, grids, workers, resources)
     count = len(pending)

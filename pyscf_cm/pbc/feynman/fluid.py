@@ -11,8 +11,8 @@ import numpy as np
 from pyscf_cm.core import modes, scalar_field
 from pyscf_cm.pbc.feynman import f_sum, pairs, sampling, sheet
 from pyscf_cm.pbc.feynman.sheet import Sheet
-from pyscf_cm.pbc.q_loop import Task
-from pyscf_cm.pbc.reciprocal import plane_waves, zone
+from pyscf_cm.pbc.q_loop import ActiveModes, Task
+from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.pbc.state import BandSolver, CrystalState, KPoint
@@ -35,6 +35,8 @@ class Settings:
     omega: float | None
     window: float
     taper: float = 0.0
+    frozen: int = 0
+    cut: coulomb.Cut | None = None
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,25 @@ class Source:
     settings: Settings
     spins: list[Spin]
 
-    def _spin_modes(self, spin: Spin, q: np.ndarray) -> modes.Modes:
+    def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
         mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
-        blocked, gaps, amplitudes = pairs.sums(spin.here, spin.there, q, miller, mesh, settings.window)
-        mass = (spin.here.mass(miller) + spin.there.mass(miller)) / 2
-        structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.matrix(mass, q, miller, waves)
-        del mass
+        blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
+            spin.here, spin.there, q, miller, mesh, settings.window
+        )
         # A fading wave leaves the interaction, and as a field it stiffens until it cannot move.
         fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
+        rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / lattice.volume)
+        frozen = (
+            float(rows**2 @ ((spin.here.frozen_electrons + spin.there.frozen_electrons) / 2 - np.asarray(left_out))) / 4
+        )
+        mass = (spin.here.mass(miller) + spin.there.mass(miller)) / 2
+        if mass[0, 0].real < sampling.LEAST_OCCUPATION:  # all of this spin is frozen
+            return ActiveModes(np.zeros(0), np.zeros((len(waves), 0)), None, frozen)
+        structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.matrix(mass, q, miller, waves)
+        stiffness += stiffening
+        del mass, stiffening
         stiffness.flat[:: len(waves) + 1] *= 1 + (1 - fade) ** 2 / fade
         explicit = amplitudes.conj().T
         structure -= explicit @ amplitudes
@@ -70,11 +81,12 @@ class Source:
         )
         capped = np.minimum(frequencies, STIFFEST)
         overlaps = np.hstack([factor @ vectors * np.sqrt(capped / frequencies), explicit * np.sqrt(gaps)])
-        rows = plane_waves.coulomb_rows(waves, settings.omega) * np.sqrt(2 * fade / lattice.volume)
-        return modes.Modes(np.concatenate([capped, gaps]) ** 2, rows[:, None] * overlaps)
+        return ActiveModes(np.concatenate([capped, gaps]) ** 2, rows[:, None] * overlaps, None, frozen)
 
     def modes_at(self, q: np.ndarray) -> modes.Modes:
-        return modes.join([self._spin_modes(spin, q) for spin in self.spins])
+        parts = [self._spin_modes(spin, q) for spin in self.spins]
+        joined = modes.join(parts)
+        return ActiveModes(joined.omega2, joined.coupling, None, sum(part.frozen_fluctuation for part in parts))
 
 
 def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float, float]:
@@ -90,7 +102,14 @@ def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float,
     stored = spins * (
         zone.of(grid, ground.stars).size * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16
     )
-    work = 16 * (fields * ((8 + 4 * spins) * fields + 4 * transitions + 4 * pairs.ROWS) + 4 * bands * points) + 3e7
+    work = (
+        16
+        * (
+            fields * ((8 + 4 * spins + bool(settings.frozen)) * fields + 4 * transitions + 4 * pairs.ROWS)
+            + 4 * bands * points
+        )
+        + 3e7
+    )
     return float(stored + 5e6 * spins * len(ground.atoms.labels)), float(work)
 
 
@@ -115,7 +134,10 @@ class FeynmanFluid:
         else:
             samples = sampling.from_potential(self._new_bands, grid, settings.window)
         filled = [sample for sample, spin in zip(samples, ground.spins, strict=True) if _has_electrons(spin)]
-        return [sheet.expand(ground, sample, settings.top, settings.cutoff, self.resources) for sample in filled]
+        return [
+            sheet.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen)
+            for sample in filled
+        ]
 
     def _base(self, at_hand: bool) -> list[tuple[Sheet, f_sum.FSum]]:
         if at_hand not in self._bases:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyscf_cm import kinds
+from pyscf_cm.pbc import semicore, vacuum
 from pyscf_cm.pbc.feynman import meshes, sampling, sheet
 from pyscf_cm.pbc.feynman.fluid import FeynmanFluid, Settings, memory
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, Job
 from pyscf_cm.pbc.reciprocal import qmesh
+from pyscf_cm.pbc.reciprocal.coulomb import Cut
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.pbc.response import spectra
@@ -38,10 +40,15 @@ class Feynman(CrystalKind[CrystalState]):
     kmesh: Mesh | None = None
     window: float = 0.0
     taper: float | None = None
+    frozen: int | None = None
+    coulomb: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle("kmesh", options.mesh, optional=True)
+        self._settle("coulomb", options.choice, ("periodic", "cut"), optional=True)
+        if not isinstance(self.frozen, kinds.ChemicalCore):
+            self._settle("frozen", options.whole_number, 0, optional=True)
         object.__setattr__(self, "window", options.positive_number("window", self.window, or_zero=True))
         if self.taper is not None:
             object.__setattr__(self, "taper", options.positive_number("taper", self.taper, or_zero=True))
@@ -72,6 +79,30 @@ class Feynman(CrystalKind[CrystalState]):
             ground.require_potential("kmesh needs bands at new k points")
         if self.window:
             self._check_window(ground, warn)
+        semicore.settle(ground, self.frozen or 0, warn)
+        if self.frozen is None and ground.atoms.semicore:
+            warn(
+                "Active semicore bands stiffen the Feynman fluid: they put lithium's plasmon too high by half. Call "
+                "set_frozen(), or give frozen=0 to keep them active."
+            )
+
+    def _frozen(self, job: Job) -> int:
+        return job.once("frozen bands", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
+
+    def cut(self, job: Job) -> Cut | None:
+        return job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
+
+    def _flat(self, job: Job) -> tuple[int, ...]:
+        return cut.axes if (cut := self.cut(job)) else ()
+
+    def qmesh_used(self, job: Job) -> Mesh:
+        flat = self._flat(job)
+        mesh = self.qmesh or meshes.automatic(job.ground, self._grid(job.ground).mesh, flat)
+        a, b, c = (1 if axis in flat else size for axis, size in enumerate(mesh))
+        return a, b, c
+
+    def held(self, job: Job) -> dict[str, object]:
+        return {**super().held(job), "taper": self.taper_used, "coulomb": "cut" if self.cut(job) else "periodic"}
 
     def _check_window(self, ground: CrystalState, warn: kinds.Warn) -> None:
         if ground.non_local_part:
@@ -92,7 +123,12 @@ class Feynman(CrystalKind[CrystalState]):
     def automatic_cutoff(self, job: Job) -> float:
         if job.omega is not None:
             return max(LEAST_CUTOFF, CUTOFF_OVER_OMEGA2 * job.omega**2)
-        per_electron = job.once("kinetic energy", job.ground.kinetic_energy) / job.ground.electrons
+        ground, frozen = job.ground, self._frozen(job)
+        kinetic = job.once(
+            "kinetic energy",
+            lambda: ground.sum_over_k(lambda bands: bands.without(frozen).kinetic_energy(ground.lattice.volume)),
+        )
+        per_electron = kinetic / (ground.electrons - 2 * frozen)
         return float(max(LEAST_CUTOFF, round(CUTOFF_OVER_KINETIC * per_electron)))
 
     @property
@@ -107,7 +143,9 @@ class Feynman(CrystalKind[CrystalState]):
 
     def _settings(self, job: Job, cutoff: float) -> Settings:
         top = job.once("bands' cutoff", lambda: sheet.orbital_cutoff(job.ground))
-        return Settings(job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used)
+        return Settings(
+            job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job)
+        )
 
     def _require_memory(self, job: Job, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
         """For the bands on the k mesh, and on its copies at these shifts."""
@@ -119,8 +157,8 @@ class Feynman(CrystalKind[CrystalState]):
 
     def plan_memory(self, job: Job, cutoff: float) -> None:
         ground, grid = job.ground, self._grid(job.ground)
-        mesh = self.qmesh or self.automatic_qmesh(ground)
-        if not (stays := meshes.stays_on_mesh(grid.mesh, mesh)):
+        mesh = self.qmesh_used(job)
+        if not (stays := meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
             ground.require_potential(f"With qmesh={mesh} on the k mesh {grid.mesh}, k + q leaves the k mesh")
         self._require_memory(job, cutoff, [] if stays else [0.5 / np.array(mesh)])
         self._warn_of_meshes(job)
@@ -149,7 +187,8 @@ class Feynman(CrystalKind[CrystalState]):
         return FeynmanFluid(job.ground, self._grid(job.ground), self._settings(job, cutoff), job.resources)
 
     def fluid_at_any_q(self, job: Job, cutoff: float) -> FeynmanFluid:
-        self._require_memory(job, cutoff, [ANY_Q] * 2)
+        probed = replace(self, taper=0, coulomb="periodic")
+        probed._require_memory(job, cutoff, [ANY_Q] * 2)
         self._warn_of_meshes(job)
         if self.window and job.ground.is_metal:
             step, width = meshes.widest_step(job.ground, self._grid(job.ground).mesh), sampling.smearing(job.ground)
@@ -159,7 +198,7 @@ class Feynman(CrystalKind[CrystalState]):
                     f"apart, which is too far for a smearing of {width:g}. Use a kmesh with a spacing of "
                     f"{DRUDE_STEP * width:.2g}/bohr, or more smearing."
                 )
-        return replace(self, taper=0).fluid(job, cutoff)
+        return probed.fluid(job, cutoff)
 
     def rotations(self, job: Job) -> list[np.ndarray]:
         grid = self._grid(job.ground)
@@ -167,7 +206,8 @@ class Feynman(CrystalKind[CrystalState]):
         return [rotation for rotation in kept if grid.is_kept_by(rotation) or grid.is_kept_by(-rotation)]
 
     def fingerprint(self, job: Job) -> object:
-        return "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        plain = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        return (*plain, self._frozen(job), self._flat(job)) if self._frozen(job) or self._flat(job) else plain
 
     def dielectric_tensor(self, job: Job, local_fields: bool) -> np.ndarray:
         ground, mesh = job.ground, self._grid(job.ground).mesh

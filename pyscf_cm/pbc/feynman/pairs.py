@@ -5,6 +5,9 @@
 Here n is the mean of the densities at k and at k + q. Each pair then stands for itself and its reverse in time, so S is
 positive and the f-sum needs no band energies, even where k + q leaves the mesh.
 
+With frozen bands, n is that of the active ones, and a pair counts in S by the share of its two ends that are active. A
+pair of an active band and a frozen one adds min(f_i, f_j) |e_i - e_j| X* X / 2 to the f-sum.
+
 A window W takes the share theta = cos^2(pi clip(gap / W - 1/2, 0, 1/2)) of each transition out of the fluid, and makes
 it a mode of its own.
 """
@@ -29,6 +32,8 @@ class Sums(NamedTuple):
     blocked: np.ndarray  # what the Pauli principle takes from n to leave S
     gaps: np.ndarray  # of the window's transitions
     amplitudes: np.ndarray  # (transition, K): their parts of S are a* a
+    stiffening: np.ndarray | float = 0.0  # what frozen bands add to the f-sum
+    left_out: np.ndarray | float = 0.0  # the diagonal of what they would add to ``blocked``, to be summed over K
 
 
 def pair_mesh(lattice: Lattice, top: float, cutoff: float) -> Mesh:
@@ -88,11 +93,14 @@ def sums(first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: M
         waiting.clear()
 
     values, held = np.zeros(0), 0
+    stiffening, left_out = np.zeros_like(total) if first.frozen else 0.0, np.zeros(len(miller))
     for k, count, continues in group.walk():
         here, there = first.at(k), second.at(k + q)
         kets, values = values if continues else elements.values(here), elements.values(there)
         bras, blocked = values.conj(), count * np.minimum(here.weights[:, None], there.weights)
         rises, shares = _explicit_shares(here, there, window) if window else (blocked, np.zeros_like(blocked))
+        above, beyond = here.active(first.frozen)[:, None], there.active(first.frozen)
+        active, shares = above / 2 + beyond / 2, shares * (above & beyond)
         pairs = np.argwhere(blocked + shares > 0)
         for start in range(0, len(pairs), ROWS):
             i, j = pairs[start : start + ROWS].T
@@ -100,10 +108,17 @@ def sums(first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: M
             if (explicit := shares[i, j] > 0).any():
                 gaps.append(rises[i, j][explicit])
                 amplitudes.append(np.sqrt(count * shares[i, j][explicit, None]) * x[explicit])
-            waiting.append(np.sqrt(blocked[i, j, None]) * x)
+            if first.frozen:
+                left_out += (blocked * (1 - active))[i, j] @ (x.real**2 + x.imag**2)
+                mixed = active[i, j] == 0.5
+                rows = np.sqrt(blocked[i, j] * abs(here.energies[i] - there.energies[j]) / 2)[mixed, None] * x[mixed]
+                stiffening += rows.conj().T @ rows
+            waiting.append(np.sqrt((blocked * active)[i, j, None]) * x)
             if (held := held + len(x)) >= ROWS:
                 add()
                 held = 0
     if waiting:
         add()
-    return Sums(group.average(total), np.concatenate(gaps), np.concatenate(amplitudes))
+    if isinstance(stiffening, np.ndarray):
+        stiffening = group.average(stiffening)
+    return Sums(group.average(total), np.concatenate(gaps), np.concatenate(amplitudes), stiffening, left_out)

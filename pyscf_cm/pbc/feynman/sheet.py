@@ -27,6 +27,7 @@ class Sheet:
     lattice: Lattice
     points: dict[int, Bands]  # at the first k of each star
     density: np.ndarray  # int n exp(-iG.r) over the cell, in the order of an FFT, for differences of two fields
+    frozen: int = 0  # the lowest bands, which only block the others: they are not in the density, nor in ``occupied``
 
     def at(self, k: np.ndarray) -> Bands:
         """The bands at k, with their Miller indices counted from k as it is written."""
@@ -38,17 +39,27 @@ class Sheet:
     def occupied(self, whole_stars: bool = False) -> Iterator[Bands]:
         """A few bands at a time. Without ``whole_stars``, each k has the weight of its star."""
         if whole_stars:
-            return (block for k in self.zone.grid.points for block in self.at(k).blocks(BANDS_AT_ONCE))
-        return _irreducible(self.zone, self.points)
+            return (
+                block for k in self.zone.grid.points for block in self.at(k).without(self.frozen).blocks(BANDS_AT_ONCE)
+            )
+        return _irreducible(self.zone, self.points, self.frozen)
+
+    @property
+    def frozen_electrons(self) -> float:
+        return sum(
+            self.zone.counts[i] * bands.weights[~bands.active(self.frozen)].sum() for i, bands in self.points.items()
+        )
 
     def mass(self, miller: np.ndarray) -> np.ndarray:
         """int n exp(-i(G - G').r)."""
         return self.density[tuple(axis[:, None] - axis for axis in miller.T)]
 
 
-def _irreducible(zone: Zone, points: dict[int, Bands]) -> Iterator[Bands]:
+def _irreducible(zone: Zone, points: dict[int, Bands], frozen: int) -> Iterator[Bands]:
     for index, bands in points.items():
-        yield from Bands(*bands[:4], zone.counts[index] * bands.weights, bands.energies).blocks(BANDS_AT_ONCE)
+        yield from (
+            Bands(*bands[:4], zone.counts[index] * bands.weights, bands.energies).without(frozen).blocks(BANDS_AT_ONCE)
+        )
 
 
 def orbital_cutoff(ground: CrystalState) -> float:
@@ -62,7 +73,13 @@ def orbital_cutoff(ground: CrystalState) -> float:
 
 
 def from_bands(
-    zone: Zone, points: dict[int, Bands], lattice: Lattice, top: float, cutoff: float, resources: Resources
+    zone: Zone,
+    points: dict[int, Bands],
+    lattice: Lattice,
+    top: float,
+    cutoff: float,
+    resources: Resources,
+    frozen: int = 0,
 ) -> Sheet:
     """For bands up to the energy ``top``, and fields up to ``cutoff``."""
     mesh = lattice.mesh(2 * np.sqrt(2 * cutoff) + 2 * np.sqrt(2 * max(top, cutoff)))
@@ -71,15 +88,17 @@ def from_bands(
         values = plane_waves.periodic_part(bands.miller, bands.coefficients, mesh)
         return bands.weights @ (values.real**2 + values.imag**2)
 
-    parts, size = list(_irreducible(zone, points)), int(np.prod(mesh))
+    parts, size = list(_irreducible(zone, points, frozen)), int(np.prod(mesh))
     workers = resources.workers(0, 16 * 3 * BANDS_AT_ONCE * size)
     values = sum(resources.map(share, parts, workers, "density, blocks of bands"), np.zeros(size))
     spectrum = lattice.volume * scipy.fft.fftn(values.reshape(mesh), norm="forward")
     miller = lattice.sphere(np.zeros(3), 4 * cutoff * (1 + 1e-11))[0]
-    return Sheet(zone, lattice, points, symmetry.average_spectrum(spectrum, miller, zone.spatial))
+    return Sheet(zone, lattice, points, symmetry.average_spectrum(spectrum, miller, zone.spatial), frozen)
 
 
-def expand(ground: CrystalState, sample: Sample, top: float, cutoff: float, resources: Resources) -> Sheet:
+def expand(
+    ground: CrystalState, sample: Sample, top: float, cutoff: float, resources: Resources, frozen: int = 0
+) -> Sheet:
     """The bands are made orthonormal again, since S is a small difference that relies on it."""
     volume = ground.lattice.volume
 
@@ -90,4 +109,4 @@ def expand(ground: CrystalState, sample: Sample, top: float, cutoff: float, reso
 
     expanded = resources.map(on_plane_waves, list(sample.points.values()), resources.workers(0, 5e7), "plane waves, k")
     points = dict(zip(sample.points, expanded, strict=True))
-    return from_bands(sample.zone, points, ground.lattice, top, cutoff, resources)
+    return from_bands(sample.zone, points, ground.lattice, top, cutoff, resources, frozen)

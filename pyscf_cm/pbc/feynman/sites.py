@@ -42,5 +42,5 @@ def fill(sites: list[NaturalOrbitals], sheet: Sheet, resources: Resources) -> No
     while blocks := list(itertools.islice(rows, step)):
         for site, *pieces in zip(sites, *blocks, strict=True):
             site.absorb(np.vstack(pieces))
-    if symmetric:
+    if symmetric and parts:
         _symmetrise(sites, operations)

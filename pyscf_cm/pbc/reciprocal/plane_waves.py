@@ -120,6 +120,14 @@ class Bands(NamedTuple):
         for start in range(0, len(filled), size):
             yield Bands(*self[:3], *(array[filled[start : start + size]] for array in self[3:]))
 
+    def active(self, frozen: int) -> np.ndarray:
+        """Which bands lie above the lowest ``frozen``."""
+        return np.asarray(np.argsort(np.argsort(self.energies, kind="stable")) >= frozen)
+
+    def without(self, frozen: int) -> Bands:
+        """With no electrons in the lowest bands."""
+        return Bands(*self[:4], self.weights * self.active(frozen), self.energies)
+
     def kinetic_energy(self, volume: float) -> float:
         return float(self.weights @ abs(self.coefficients) ** 2 @ (self.waves**2).sum(axis=1)) * volume / 2
 

@@ -15,6 +15,7 @@ from pyscf_cm.core import modes
 from pyscf_cm.pbc.kind import Job
 from pyscf_cm.pbc.q_loop import Fluid
 from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.coulomb import Cut
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.state import CrystalState
 
@@ -69,8 +70,7 @@ def interaction(
         bare = solver()
         miller, waves = lattice.sphere(q, cutoff)
         across = waves @ normal
-        planar = np.linalg.norm(waves - np.outer(across, normal), axis=1)
-        isolated = np.sqrt(1 - np.exp(-planar * height / 2) * np.cos(across * height / 2))
+        isolated = np.sqrt(Cut(lattice, 2).factor(waves))
         flat = ~miller[:, :2].any(axis=1)
         densities = bare.coupling[flat] / plane_waves.coulomb_rows(waves[flat], omega)[:, None]
         # The constant is a plane wave as it stands. Through the window, the cutoff would make it couple at q = 0.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.host import mean_field
+from pyscf_cm.host import mean_field, pickling
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.grad import fock, relaxation
@@ -33,6 +34,12 @@ class Cluster(Counterpoise):
         super().__init__(scf_runs.copy_for(twin, twin.mol, unrestricted), fragments, hybrid.TUNING, executor)
         self._level, self._recipe = level, recipe
         self._energies: dict[Subset, Energy] = {}
+
+    def __getstate__(self) -> bytes:
+        return pickling.dumps({**vars(self), "executor": None})
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(mean_field.private_copy(pickle.loads(state)))
 
     def _frozen(self, subset: Subset) -> frozen_core.Frozen:
         if len(subset) == 1 or not frozen_core.chemical_core(self.mean_field(subset).mol):

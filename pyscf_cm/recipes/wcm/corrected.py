@@ -18,6 +18,12 @@ from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.runtime.results import Keeper, Kept
 
+OTHER_ATOMS = "These fragments belong to other atoms, charge or spin. Call counterpoise() on a WCM of the new molecule."
+
+
+def _identity(mol: gto.Mole) -> tuple[object, ...]:
+    return mol.elements, mol.charge, mol.spin
+
 
 class Corrected(lib.StreamObject, Keeper):
     """``e_tot`` is the corrected ``binding`` plus each fragment's energy in its own basis. The fragments stay fixed."""
@@ -29,6 +35,7 @@ class Corrected(lib.StreamObject, Keeper):
     def __init__(self, whole: lib.StreamObject, fragments: list[Fragment]) -> None:
         self._whole, self.fragments = whole.copy(), fragments
         self.verbose, self.stdout, self.max_memory = whole.verbose, whole.stdout, whole.max_memory
+        self._identity = _identity(whole.mol)
         self._forget()
 
     def _inputs(self) -> list[object]:
@@ -42,14 +49,19 @@ class Corrected(lib.StreamObject, Keeper):
     def mol(self) -> gto.Mole:
         return self._whole.mol
 
+    @mol.setter
+    def mol(self, mol: gto.Mole) -> None:
+        self.reset(mol)
+
     @property
     def converged(self) -> bool:
         return self.e_tot is not None
 
     def kernel(self) -> float:
         self._forget()
-        lists, charges, spins = zip(*((part.atoms, part.charge, part.spin) for part in self.fragments), strict=True)
-        binding = self._whole.interaction_energy(lists, charges=charges, spins=spins)
+        if _identity(self._whole.reset().mol) != self._identity:
+            raise ValueError(OTHER_ATOMS)
+        binding = self._whole.binding_of(self.fragments)
         molecules = [atoms.select(self.mol, part.atoms, part.charge, part.spin, False) for part in self.fragments]
         alone = [self._whole.copy().reset(mol) for mol in molecules]
         energy = float(binding.total + sum(part.kernel() for part in alone))
@@ -80,7 +92,7 @@ class Corrected(lib.StreamObject, Keeper):
 
     def reset(self, mol: gto.Mole | None = None) -> Corrected:
         if mol is not None and not atoms.are_same(mol, self.mol):
-            raise ValueError("These fragments belong to other atoms. Call counterpoise() on a WCM of the new molecule.")
+            raise ValueError(OTHER_ATOMS)
         self._forget()
         self._whole.reset(mol)
         return self

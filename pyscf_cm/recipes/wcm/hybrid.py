@@ -36,10 +36,16 @@ def new(mol: gto.Mole, recipe: Recipe = OMEGA_CM) -> SCF:
 def check(mf: object, mol: gto.Mole, recipe: Recipe = OMEGA_CM) -> None:
     if not isinstance(mf, dft.rks.KohnShamDFT) or not (mf.istype("RKS") or mf.istype("UKS")) or mf.istype("ROHF"):
         raise TypeError(f"WCM's mean field must be an RKS or UKS, not {type(mf).__name__}. Wrap the one that it has.")
-    if mf.xc != recipe.xc or mean_field.range_of_exchange(mf) != recipe.omega or mf.do_disp() or mf.do_nlc():
+    if (
+        mf.xc != recipe.xc
+        or mean_field.range_of_exchange(mf) != recipe.omega
+        or mf.do_disp()
+        or mf.do_nlc()
+        or mol.omega
+    ):
         raise ValueError(
-            "WCM's coefficients hold for its own functional, so its mean field's xc, omega, nlc and disp must stay as "
-            "they are. For another, use mf.CMRPA(fluids='feynman', omega=...)."
+            "WCM's coefficients hold for its own functional, so its mean field's xc, omega, nlc and disp, and "
+            "mol.omega, must stay as they are. For another, use mf.CMRPA(fluids='feynman', omega=...)."
         )
 
 

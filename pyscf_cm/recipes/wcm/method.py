@@ -13,7 +13,8 @@ from pyscf import dft, gto, lib
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.host import atoms, inputs, mean_field, pickling
+from pyscf_cm.host import atoms, cores, inputs, mean_field, pickling
+from pyscf_cm.host.atoms import with_electrons
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.grad import fock, gradients
 from pyscf_cm.molecular.grad.gradients import Gradients
@@ -95,6 +96,10 @@ class WCM(lib.StreamObject, Keeper):
     def mol(self) -> gto.Mole:
         return self.mf.mol
 
+    @mol.setter
+    def mol(self, mol: gto.Mole) -> None:
+        self.reset(mol)
+
     @property
     def converged(self) -> bool:
         return self.e_tot is not None
@@ -115,6 +120,7 @@ class WCM(lib.StreamObject, Keeper):
         options.positive_number("max_memory", self.max_memory)
         if self.grid_level is not None and options.whole_number("grid_level", self.grid_level, 0) > 9:
             raise ValueError(f"grid_level must be from 0 to 9; it is {self.grid_level!r}.")
+        cores.require(self.mol)
         energy.plan_memory(self.mf, self.recipe)
         self.dump_flags()
         if bases.lacks_diffuse_functions(self.mol):
@@ -172,7 +178,8 @@ class WCM(lib.StreamObject, Keeper):
             atoms = [part.atoms for part in parts]
             charges = [part.charge for part in parts] if charges is None else charges
             spins = [part.spin for part in parts] if spins is None else spins
-        return fragments.resolve(self.mol, atoms, charges, spins)
+        mol = with_electrons(self.mol, mean_field.electron_counts(self.mf)).copy(deep=False)
+        return fragments.resolve(mol.set(verbose=self.verbose, stdout=self.stdout), atoms, charges, spins)
 
     def counterpoise(
         self, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None
@@ -188,7 +195,10 @@ class WCM(lib.StreamObject, Keeper):
         By default they are the molecules that this object was made from, or those found by connectivity. ``charges``
         and ``spins`` have one number for each, and are needed only where there is a choice.
         """
-        found = self._fragments(atoms, charges, spins)
+        return self.binding_of(self._fragments(atoms, charges, spins))
+
+    def binding_of(self, found: list[fragments.Fragment]) -> Binding:
+        """For fragments that are settled."""
         level = self._check()
         for index, fragment in enumerate(found):
             logger.note(self, "WCM: fragment %d is %s", index, fragment)

@@ -232,7 +232,6 @@ def test_the_fit_equals_pyscfs_in_memory_and_on_disk(max_memory):
         (DIMER, {}, {"atoms": [[0, 1, 2], [2, 3]]}, "overlap"),
         (DIMER, {}, {"atoms": [[0, 1], [2]]}, "left out"),
         (DIMER, {}, {"atoms": [[1, 2], [3, 4]]}, "no atom 4"),
-        (DIMER, {}, {"atoms": [[0, 3], [1, 2]]}, "covalent bond"),
         (DIMER, {}, {"atoms": [[0], [1, 2, 3]]}, "covalent bond"),
         (DIMER, {}, {"charges": [1, 0]}, "add up"),
         (DIMER, {}, {"spins": [2, 0]}, "add up"),

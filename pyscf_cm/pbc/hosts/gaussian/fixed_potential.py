@@ -99,6 +99,20 @@ class NewBands:
             samples = [_fullest(ground), *list(zip(*ground.spins, strict=True))[:: 1 + len(ground.kpts) // SAMPLES]]
             levels = [spin for points in samples for spin in self._solve(points[0].k)[0]]
             self._offset = _offset(itertools.chain(*samples), levels, SAME_POTENTIAL)
+        if self._offset is None and not from_pyscf:
+            cause, cure = (
+                "the SCF's mesh or fit moves its levels by over 0.5 mHa",
+                "Run it on a finer cell.mesh, with no fit",
+            )
+            if ground.non_local_part or not plain:
+                cause, cure = (
+                    f"the mean field has {ground.non_local_part or 'its own get_hcore or get_veff'}",
+                    "Use a plain LDA or GGA",
+                )
+            resources.log.warn(
+                "New bands must come from PySCF's slow get_bands, because %s. %s, or take a k mesh that is even along "
+                "every axis, with no kmesh.", cause, cure,
+            )  # fmt: skip
         resources.log.info("new bands come from %s", "PySCF" if self._offset is None else "plane waves")
 
     def _solve(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from pyscf.pbc.lib.kpts import KPoints
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field, private
+from pyscf_cm.pbc import semicore
 from pyscf_cm.pbc.hosts.gaussian import classical, energies, pseudopotential
 from pyscf_cm.pbc.hosts.gaussian.atomic_orbitals import AtomicOrbitals
 from pyscf_cm.pbc.hosts.gaussian.fixed_potential import NewBands
@@ -138,6 +139,12 @@ def _bands(mf: SCF) -> tuple[np.ndarray, list[list[KPoint]], Stars | None]:
     return kpts, points, stars
 
 
+def semicore_bands(cell: Cell) -> int:
+    return sum(
+        semicore.bands(elements.charge(cell.atom_symbol(atom)), cell.atom_charge(atom)) for atom in range(cell.natm)
+    )
+
+
 def _smearing(mf: SCF) -> Smearing | None:
     method, width = getattr(mf, "smearing_method", None), getattr(mf, "sigma", 0)
     return Smearing(float(width), "fermi" if method.lower() == "fermi" else "gaussian") if method and width else None
@@ -149,12 +156,13 @@ class GroundState(GaussianState):
     def __init__(self, mf: SCF, resources: Resources, needs_local_potential: bool = True) -> None:
         check_supported(mf, needs_local_potential)
         mean_field.check_converged(mf)
+        private.mend(mf.cell)
         self.mf, self.cell = mean_field.private_copy(mf.remove_soscf()), mf.cell
         self.kpts, points, stars = _bands(self.mf)
         cell = self.cell
         super().__init__(
             lattice=Lattice(cell.lattice_vectors()),
-            atoms=Atoms(tuple(map(cell.atom_symbol, range(cell.natm))), cell.atom_coords()),
+            atoms=Atoms(tuple(map(cell.atom_symbol, range(cell.natm))), cell.atom_coords(), semicore_bands(cell)),
             points=points,
             orbital_cutoff=resolution(cell)[0],
             host=PySCFHost(self.mf),
@@ -166,6 +174,18 @@ class GroundState(GaussianState):
         overlap = cell.pbc_intor("int1e_ovlp", hermi=1, kpts=self.kpts[-1])
         for spin in self.spins:
             mean_field.check_orthonormal(spin[-1].orbitals, overlap, mean_field.PERIODIC_ORTHONORMALITY)
+        self._check_count()
+
+    def _check_count(self) -> None:
+        wanted = self.cell.tot_electrons(self.k_count) / self.k_count
+        if self.mf.istype("UHF") or self.mf.istype("KUHF"):
+            wanted = sum(self.mf.nelec) / self.k_count
+        if abs(self.electrons - wanted) > mean_field.COUNT_ERROR:
+            raise ValueError(
+                f"The mean field holds {self.electrons:.6g} electrons per cell, and should hold {wanted:.6g}. A "
+                "restricted one miscounts where electrons times k points is odd: use an even number of k points, or "
+                "KUKS with cell.spin = 1. Leave out a smearing's mu0."
+            )
 
     def without_fitting_error(self) -> GroundState:
         """With the band energies of the exact potential of this density.

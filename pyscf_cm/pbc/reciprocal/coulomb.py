@@ -1,0 +1,36 @@
+"""The Coulomb kernel, periodic or cut off across a vacuum (Ismail-Beigi, Phys. Rev. B 73, 233103 (2006)).
+
+v_K -> v_K [1 - exp(-K_plane L / 2) cos(K_z L / 2)],     with q_z = 0 in a cell of height L
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+
+
+@dataclass(frozen=True)
+class Cut:
+    """At half of the lattice vector ``axis``, which is perpendicular to the other two."""
+
+    lattice: Lattice
+    axis: int
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those along which q is zero."""
+        return (self.axis,)
+
+    def factor(self, waves: np.ndarray) -> np.ndarray:
+        vector = self.lattice.vectors[self.axis]
+        planar = np.linalg.norm(np.cross(waves, vector), axis=1)
+        return np.asarray(1 - np.exp(-planar / 2) * np.cos(waves @ vector / 2))
+
+
+def rows(waves: np.ndarray, omega: float | None, cut: Cut | None) -> np.ndarray:
+    """sqrt(v(K))."""
+    return plane_waves.coulomb_rows(waves, omega) * (1 if cut is None else np.sqrt(cut.factor(waves)))

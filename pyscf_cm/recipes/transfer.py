@@ -1,0 +1,57 @@
+"""Whether a complex has kept its fragments' charges. If not, its binding energy is that of another reaction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from pyscf import dft, gto
+from pyscf.data import radii
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.scf_runs import spin_densities
+
+# In electrons. Hydrogen bonds move a tenth or less, and between fragments that do not touch nothing should move.
+MOST_IN_CONTACT, MOST_APART = 0.25, 0.1
+CONTACT = 1.3  # times the sum of two van der Waals radii
+
+
+def gains(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> np.ndarray:
+    """The electrons in each fragment's Becke cells, beyond those of the separate fragments' densities."""
+    mol = whole.mol
+    change = spin_densities(whole).sum(axis=0) - sum(spin_densities(mf).sum(axis=0) for mf in singles)
+    grids, by_atom = dft.Grids(mol).set(level=0, verbose=0).build(sort_grids=False), np.zeros(mol.natm)
+    for atom in range(mol.natm):
+        cell = grids.atm_idx == atom
+        alive, values = grid.living_values(mol, grids.coords[cell], 0)
+        by_atom[atom] = np.vdot(change[np.ix_(alive, alive)] @ values[0], values[0] * grids.weights[cell])
+    return np.array([by_atom[list(fragment.atoms)].sum() for fragment in fragments])
+
+
+def _touches(mol: gto.Mole, fragment: Fragment) -> bool:
+    real = [atom for atom in range(mol.natm) if not grid.is_ghost(mol, atom)]
+    inside, outside = ([atom for atom in real if (atom in fragment.atoms) == side] for side in (True, False))
+    radius = radii.VDW[[gto.charge(grid.element(mol, atom)) for atom in range(mol.natm)]]
+    return bool((gto.inter_distance(mol) < CONTACT * (radius[:, None] + radius))[np.ix_(inside, outside)].any())
+
+
+def check(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> None:
+    moved = gains(whole, singles, fragments)
+    bare = any(not mf.mol.nelectron for mf in singles)  # a proton is meant to take electrons
+    for fragment, gain in zip(fragments, moved, strict=True):
+        if abs(gain) > MOST_APART and not _touches(whole.mol, fragment):
+            raise ValueError(
+                f"In the complex, {fragment} has {'gained' if gain > 0 else 'lost'} {abs(gain):.2f} electrons, though "
+                "it touches no other fragment. So the charge has left its fragment, and there is no "
+                "binding energy of these charges. Bring the fragments closer, or give the charges and spins of the "
+                "lower state. Far apart, ions attract by Coulomb's law."
+            )
+    if abs(moved).max() > MOST_IN_CONTACT and not bare:
+        index = int(abs(moved).argmax())
+        logger.warn(
+            whole, "In the complex, the charge of %s has changed by %+.2f. The binding energy includes that transfer; "
+            "check that the fragments' charges are those that you mean.", fragments[index], -moved[index],
+        )  # fmt: skip
