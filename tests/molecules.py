@@ -28,7 +28,7 @@ all_fluids = pytest.mark.parametrize("fluid", FLUIDS, ids=["single", "orbital", 
 def molecule(name, basis="6-31g", **options):
     options.setdefault("spin", UNPAIRED.get(name, 0) if isinstance(name, str) else 0)
     atom = GEOMETRIES.get(name, name) if isinstance(name, str) else name
-    return gto.M(atom=atom, basis=basis, verbose=0, **options)
+    return gto.Mole(nucprop=options.pop("nucprop", {})).build(atom=atom, basis=basis, verbose=0, **options)
 
 
 @functools.cache

@@ -79,7 +79,7 @@ def test_wcm(name, symmetry, reset):
 @settings(max_examples=20)
 @given(st.sampled_from(["geometry", "basis", "nuclei", *OF_MEAN_FIELD, *OF_CMRPA]))
 def test_cmrpa(name):
-    mf = with_charges(dft.RKS(complex_of(False), xc="camb3lyp").density_fit()).run()
+    mf = with_charges(dft.RKS(complex_of(False), xc="camb3lyp").density_fit("def2-universal-jkfit")).run()
     used = mf.CMRPA(**copy.deepcopy(FEYNMAN), omega=0.5).run()
     before = used.e_tot
     next(

@@ -26,6 +26,17 @@ JSON_VERSION = 1
 SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
 
 
+class _Progress:
+    """Standard error, without the warnings, which PySCF's logger writes there itself."""
+
+    def write(self, text: str) -> None:
+        if not text.lstrip().startswith("WARN"):
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
 def _atom_list(text: str) -> list[int]:
     ranges = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
     return [atom for ends in ranges for atom in range(ends[0], ends[-1] + 1)]
@@ -93,15 +104,16 @@ def _molecule(arguments: argparse.Namespace) -> gto.Mole:
             f"{arguments.file} seems to be in bohr: in angstrom none of its atoms are bonded. Multiply its coordinates "
             f"by {nist.BOHR:.6f}. If you mean separate atoms, give --fragments or --total."
         )
+    charge = sum(arguments.charges or [said.charge or 0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF advertises a download for what it lacks
         if lacking := sorted({label for label in labels if not bases.formatted(label, arguments.basis)}):
             raise ValueError(f"--basis {arguments.basis} is unknown, or has no functions for {', '.join(lacking)}.")
         mol = gto.M(
-            atom=structure.atoms, unit="bohr", basis=arguments.basis, charge=sum(arguments.charges or [said.charge or 0]),
-            spin=None, nucprop={number: {"mass": mass} for number, mass in structure.masses.items()}, verbose=0,
+            atom=structure.atoms, unit="bohr", basis=arguments.basis, charge=charge, spin=None, verbose=0,
             max_memory=arguments.max_memory, parse_arg=False, **_potentials(arguments, labels),
         )  # fmt: skip
+    mol.nucprop = {number: {"mass": mass} for number, mass in structure.masses.items()}
     if arguments.spins is not None:
         mol.spin = sum(arguments.spins)
         if (mol.nelectron - mol.spin) % 2 or abs(mol.spin) > mol.nelectron:
@@ -110,7 +122,7 @@ def _molecule(arguments: argparse.Namespace) -> gto.Mole:
             )
     elif said.charge in (None, mol.charge):  # the file's spin goes with the file's charge
         mol.spin = said.unpaired_electrons(mol.nelectron) or mol.spin
-    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, sys.stderr
+    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, _Progress()
     return mol
 
 

@@ -168,8 +168,8 @@ def _parse(lines: list[str]) -> Structure:
     said = comment.parse(lines[first + 1])
     if said.periodic:
         raise ValueError(
-            'It is periodic, by its Lattice or pbc, and this command is for molecules. For a molecule in a box write pbc="F F '
-            'F" on the comment line. For a crystal use mf.CMRPA().'
+            "It is periodic, by its Lattice or pbc, and this command is for molecules. For a molecule in a box write "
+            'pbc="F F F" on the comment line. For a crystal use mf.CMRPA().'
         )
     if said.in_bohr:
         raise ValueError(f"Its comment line says bohr, and an xyz file is in angstrom. Multiply by {nist.BOHR:.6f}.")

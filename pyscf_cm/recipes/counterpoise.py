@@ -22,7 +22,7 @@ from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.recipes import states, transfer
 from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.scf_runs import copy_for, guess_from, run_scf, spin_densities
+from pyscf_cm.recipes.scf_runs import SCFError, copy_for, guess_from, run_scf, spin_densities
 from pyscf_cm.runtime.resources import serial_blas
 
 Subset = tuple[int, ...]  # of the fragments' indices
@@ -145,7 +145,16 @@ class Counterpoise:
             shared = self._tuning.prepare(self.mf)
             logger.note(self.mf, "Counterpoise: %d mean fields", len(subsets))
             if self.whole in subsets:
-                converge_all(self.mf, members, shared, lambda some: self._run(some, shared))
+                try:
+                    converge_all(self.mf, members, shared, lambda some: self._run(some, shared))
+                except SCFError:
+                    if (
+                        self.mf.mo_coeff is not None
+                        and not self.mf.converged
+                        and self.mf.max_cycle >= transfer.PATIENCE
+                    ):
+                        transfer.explain_failure(self.mol, self.fragments)
+                    raise
             else:
                 self._run(members, shared)
             for subset in subsets:

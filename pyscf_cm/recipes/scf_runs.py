@@ -17,6 +17,7 @@ from pyscf_cm.recipes import states
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
 SUSPECT_GAP = 0.15
+OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}  # their s and d levels compete
 NO_GAP = 1e-3
 
 
@@ -57,6 +58,8 @@ def copy_for(mf: SCF, mol: gto.Mole, unrestricted: bool) -> SCF:
     mean_field.move_to(twin, mol)
     for layer in mean_field.layers(twin) if twin.istype("UHF") else ():
         layer.nelec = None
+    if twin.istype("UHF") and mean_field.is_smeared(twin):
+        twin.fix_spin = True  # or a fragment would lose its spin
     mean_field.keep_ghosts_out_of_the_cavity(twin)
     return twin
 
@@ -72,7 +75,7 @@ def leave_empty(mf: SCF) -> None:
 def _make_ready(mf: SCF) -> None:
     for layer in mean_field.layers(mf):
         mean_field.restart_diis(layer)
-        if not getattr(layer, "with_df", None) or getattr(layer, "only_dfj", False):
+        if not layer.istype("_DFHF") or not layer.with_df or layer.only_dfj:
             layer.direct_scf = True  # density_fit() turns it off, and PySCF cannot then build K alone
 
 
@@ -85,6 +88,12 @@ def _quiet_occupations(mf: SCF) -> AbstractContextManager[object]:
             return occupy(*arguments, **keywords)
 
     return private.overriding(mf, get_occ=get_occ)
+
+
+def _is_suspect(mf: SCF) -> bool:
+    """Whether a closed shell may be in an excited state."""
+    numbers = {gto.charge(mf.mol.atom_symbol(atom)) for atom in range(mf.mol.natm)}
+    return states.gap(mf) < SUSPECT_GAP or bool(numbers & OPEN_D_OR_F)
 
 
 def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | None, lowest: bool = False) -> None:
@@ -107,7 +116,7 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
         if states.has_whole_occupations(mf):
             if unrestricted and not mf.converged:
                 states.minimise(mf, mf.mo_coeff)
-            if (lowest if unrestricted else states.gap(mf) < SUSPECT_GAP) and not states.descend(mf):
+            if (lowest if unrestricted else _is_suspect(mf)) and not states.descend(mf):
                 raise SCFError(f"The SCF of {name} finds no stable state.", {"conv_tol": 1e-10, "max_cycle": 200})
     if not mf.converged:
         cure = {"max_cycle": max(200, 2 * mf.max_cycle), "level_shift": 0.2}

@@ -17,6 +17,11 @@ from pyscf_cm.recipes.scf_runs import spin_densities
 # In electrons. Hydrogen bonds move a tenth or less, and between fragments that do not touch nothing should move.
 MOST_IN_CONTACT, MOST_APART = 0.25, 0.1
 CONTACT = 1.3  # times the sum of two van der Waals radii
+PATIENCE = 30  # cycles, within which the SCF of distant fragments converges if their charges stay
+CURE = (
+    "There is no binding energy of these charges. Bring the fragments closer, or give the charges and spins of the "
+    "lower state. Far apart, ions attract by Coulomb's law."
+)
 
 
 def gains(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> np.ndarray:
@@ -45,9 +50,7 @@ def check(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> 
         if abs(gain) > MOST_APART and not _touches(whole.mol, fragment):
             raise ValueError(
                 f"In the complex, {fragment} has {'gained' if gain > 0 else 'lost'} {abs(gain):.2f} electrons, though "
-                "it touches no other fragment. So the charge has left its fragment, and there is no "
-                "binding energy of these charges. Bring the fragments closer, or give the charges and spins of the "
-                "lower state. Far apart, ions attract by Coulomb's law."
+                f"it touches no other fragment. So the charge has left its fragment. {CURE}"
             )
     if abs(moved).max() > MOST_IN_CONTACT and not bare:
         index = int(abs(moved).argmax())
@@ -55,3 +58,13 @@ def check(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> 
             whole, "In the complex, the charge of %s has changed by %+.2f. The binding energy includes that transfer; "
             "check that the fragments' charges are those that you mean.", fragments[index], -moved[index],
         )  # fmt: skip
+
+
+def explain_failure(mol: gto.Mole, fragments: Sequence[Fragment]) -> None:
+    """For a complex whose SCF does not converge."""
+    for fragment in fragments:
+        if fragment.charge and not _touches(mol, fragment):
+            raise ValueError(
+                f"The SCF of the complex does not converge, and {fragment} touches no other fragment. Most likely the "
+                f"charge has left its fragment, and hops to and fro. {CURE}"
+            ) from None

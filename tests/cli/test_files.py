@@ -5,8 +5,10 @@ import re
 
 import numpy as np
 import pytest
+from molecules import molecule
 from pytest import approx
 
+from pyscf_cm import WCM
 from pyscf_cm.cli import command, comment, xyz
 
 KCAL = 627.5095
@@ -124,7 +126,8 @@ def test_a_salt_has_a_total_energy_and_a_binding(run):
     rows = "Li 0 0 0\nF 0 0 1.56"
     totals = [run(rows, "", flags)["e_tot"] for flags in ("", "--total", "--fragments 0-1")]
     assert totals == approx([totals[0]] * 3, abs=1e-8)
-    assert KCAL * run(rows, "", "--charges 1 -1")["total"] == approx(-185, abs=8)
+    ions = WCM([molecule("Li", "6-31+g", charge=1, spin=0), molecule("F 0 0 1.56", "6-31+g", charge=-1)])
+    assert run(rows, "", "--charges 1 -1")["total"] == approx(ions.interaction_energy().total, abs=1e-8)
 
 
 def test_given_fragments_may_cut_a_bond(run):

@@ -69,7 +69,7 @@ def test_an_isotope_in_one_molecule_leaves_the_others_masses():
 @pytest.mark.parametrize(
     ("basis", "element"),
     [("ccecp-aug-cc-pvdz", "F"), ("bfd-vdz", "O"), ("gth-aug-dzvp", "F"), ("gth-dzvp", "Li"), ("def2-mtzvpp", "I"),
-     ("unc-def2-svpd", "I"), ("cc-pwcvdz-pp", "I"), ("aug-cc-pvdz-pp", "Xe"), ("ma-def2-svp", "Rb"), ("lanl2dz", "Cl"),
+     ("unc-def2-svpd", "I"), ("cc-pwcvdz-pp", "Ag"), ("aug-cc-pvdz-pp", "Au"), ("ma-def2-svp", "Rb"), ("lanl2dz", "Cl"),
      ("crenbl", "C"), ("sbkjc", "N"), ("def2-tzvp", "Au"), ("stuttgart", "Br")],
 )  # fmt: skip
 def test_a_valence_basis_is_known_by_its_functions(basis, element):

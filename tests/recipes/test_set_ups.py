@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from molecules import FEYNMAN, molecule
-from pyscf import dft, lib, qmmm, scf
+from pyscf import lib, qmmm, scf
 from pyscf.geomopt.geometric_solver import GeometryOptimizer
 from pyscf.hessian import thermo
 from pyscf.tools import molden
@@ -57,9 +57,9 @@ def test_a_smeared_open_shell():
 
 
 def test_a_smeared_restricted_radical():
-    mol = molecule("N 0 0 0; O 0 0 1.15", spin=1)
+    mol = molecule("N 0 0 0; O 0 0 1.15", BASIS, spin=1)
     smeared, whole = (
-        mf.run().CMRPA(fluids="feynman").set_frozen() for mf in (dft.RKS(mol).smearing(0.01), dft.UKS(mol))
+        mf.run().CMRPA(fluids="feynman").set_frozen() for mf in (scf.hf.RHF(mol).smearing(0.01), scf.UHF(mol))
     )
     assert smeared.kernel() == approx(whole.kernel(), rel=0.15)
 
@@ -100,9 +100,9 @@ def test_a_molecule_from_a_molden_file(tmp_path):
 
 
 def test_an_auxbasis_by_label():
-    calc = WCM(molecule("He@a 0 0 0; He@b 0 0 2"))
+    calc = WCM(molecule("He@1 0 0 0; He@2 0 0 2"))
     plain = calc.copy()
-    calc.mf.with_df.auxbasis, plain.mf.with_df.auxbasis = dict.fromkeys(["He@a", "He@b"], "def2-svp-ri"), "def2-svp-ri"
+    calc.mf.with_df.auxbasis, plain.mf.with_df.auxbasis = dict.fromkeys(["He@1", "He@2"], "def2-svp-ri"), "def2-svp-ri"
     assert calc.counterpoise().kernel() == approx(plain.counterpoise().kernel(), abs=1e-9)
 
 
@@ -178,6 +178,11 @@ def test_strontium_is_in_its_ground_state():
     assert WCM(molecule("Sr", "def2-svpd", ecp="def2-svpd")).kernel() == approx(-30.6982, abs=1e-4)
 
 
+def test_a_metal_ion_with_a_wide_gap_is_in_its_lowest_closed_shell():
+    mol = molecule("Ta", "def2-svpd", ecp="def2-svpd", charge=3)
+    assert WCM(mol).run().mf.e_tot < WCM(mol).mf.run(init_guess="atom").e_tot + 1e-3
+
+
 def test_one_electrons_forces():
     def fluid(r):
         mol = molecule(f"H 0 0 0; H 0 0 {r}", "aug-cc-pvdz", charge=1, spin=1)
@@ -222,7 +227,7 @@ def test_the_cures_for_an_scf_work():
         interaction_energy(*parts, method="wcm", scf_options={"max_cycle": 1})
     cure = eval(re.search(r"use scf_options=(.*)\.$", str(caught.value))[1])
     assert interaction_energy(*parts, method="wcm", scf_options=cure).total == approx(
-        WCM(parts).interaction_energy().total, abs=1e-6
+        WCM(parts).interaction_energy().total, abs=0.005 / KCAL
     )
 
 

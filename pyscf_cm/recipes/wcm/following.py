@@ -30,7 +30,9 @@ def _digests(molecules: Sequence[gto.Mole]) -> str:
 
 def _parts(mf: SCF) -> dict[str, str]:
     parts = {name: part for name, part in vars(mf).items() if isinstance(part, lib.StreamObject)}
-    return {name: digest(inputs.of(part, ["weights"])) for name, part in parts.items() if name != "mol"}
+    return {
+        name: digest(inputs.of(part, ["weights"])) for name, part in parts.items() if not isinstance(part, gto.MoleBase)
+    }
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,20 @@ import pickle
 
 import numpy as np
 import pytest
-from crystals import LDA, ORBITAL_FLUIDS, converge, on_symmetric_mesh, soft_argon, soft_cell
+from crystals import (
+    LDA,
+    ORBITAL_FLUIDS,
+    converge,
+    on_symmetric_mesh,
+    soft_argon,
+    soft_cell,
+    soft_metal,
+    soft_metal_cell,
+)
 from pyscf import dft as molecular_dft
 from pyscf import gto as molecular_gto
 from pyscf.pbc import dft, gto
+from pyscf.pbc.lib import chkfile
 from pytest import approx
 
 from pyscf_cm.pbc import exchange
@@ -147,3 +157,21 @@ def test_a_crossing_between_the_k_points_is_found_but_a_gap_there_passes(atoms):
         return
     with pytest.raises(NotImplementedError, match="semimetal"):
         cm.kernel()
+
+
+def test_a_miscounted_metal_is_refused_and_the_cure_works():
+    with pytest.raises(ValueError, match="33333 electrons"):
+        soft_metal((3, 1, 1)).CMRPA(fluids="feynman").kernel()
+    cell = soft_metal_cell().set(spin=1)
+    mf = dft.KUKS(cell, cell.make_kpts([3, 1, 1]), xc=LDA).smearing(0.02).run()
+    assert mf.CMRPA(fluids="feynman").ground_state().electrons == approx(3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"fluids": "feynman"}, {"fluids": "orbital", "order": 2}, {"fluids": "feynman", "exxdiv": "vcut_ws"}]
+)
+def test_a_cell_from_a_checkpoint(options, tmp_path):
+    chkfile.save_cell(soft_cell(), str(tmp_path / "cell"))
+    loaded = converge(chkfile.load_cell(str(tmp_path / "cell")), (2, 2, 2))
+    ours, plain = (mf.CMRPA(omega=0.5, ke_cutoff=3, **options) for mf in (loaded, soft_argon()))
+    assert ours.e_tot == approx(plain.e_tot, abs=1e-7)

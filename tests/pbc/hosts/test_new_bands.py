@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from crystals import fcc, soft_metal
+from crystals import fcc, soft_argon, soft_metal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyscf.gto import ft_ao
@@ -64,3 +64,9 @@ def test_pyscf_finds_the_bands_where_plane_waves_cannot(reason, monkeypatch):
     else:
         monkeypatch.setattr(fixed_potential, "SAME_POTENTIAL", -1)
     assert new_bands(mf)[0][0] == approx(np.array(mf.get_bands(mf.cell.get_abs_kpts(KS))[0]), abs=1e-9)
+
+
+def test_the_slow_way_to_new_bands_is_announced(monkeypatch, log):
+    monkeypatch.setattr(fixed_potential, "SAME_POTENTIAL", -1)
+    soft_argon().CMRPA(fluids="feynman", ke_cutoff=2, qmesh=(2, 2, 2), **log).kernel()
+    assert "slow get_bands" in log["stdout"].getvalue() and "finer cell.mesh" in log["stdout"].getvalue()
