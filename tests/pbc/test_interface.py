@@ -162,7 +162,7 @@ def test_unsuitable_mean_fields_are_refused_at_once(build, message):
         ({"qmesh": 3}, ValueError, "three positive integers"),
         ({"qmesh": (2, 0, 2)}, ValueError, "at least 1"),
         ({"kmesh": (4, 4, 4)}, ValueError, "fluids='orbital'"),
-        ({"frozen": 1}, ValueError, "does not apply to crystals"),
+        ({"frozen": 1}, ValueError, "does not apply to"),
         ({"executor": 2}, TypeError, "Executor"),
         ({"chkfile": "no/such/folder/q.json"}, ValueError, "existing folder"),
     ],

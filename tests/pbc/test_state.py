@@ -50,6 +50,7 @@ def long_range_exchange():
     return -2 / np.pi * a * bracket
 
 
+@pytest.mark.slow
 def test_e_tot_has_the_uniform_gas_exchange():
     """v S goes as 1/q, so the error of a q mesh goes as its spacing squared. Two meshes take that out."""
     state = free_electrons(12)

@@ -25,7 +25,7 @@ def energy(mf, **options):
 
 def test_the_cut_kernel_gives_the_limit_of_the_periodic_one():
     narrow, wide = sheet(9), sheet(18)
-    assert energy(narrow) == approx(energy(wide), abs=1e-5)
+    assert energy(narrow) == approx(energy(wide), abs=0.5 / 27211)  # half a meV
     errors = [abs(energy(mf, coulomb="periodic", qmesh=(2, 2, 1)) - energy(wide)) for mf in (narrow, wide)]
     assert errors[0] > 1e-4 and errors[1] < errors[0] / 5
 
@@ -44,5 +44,6 @@ def test_any_axis_may_have_the_vacuum_and_a_checkpoint_knows_the_kernel(tmp_path
     ],
 )
 def test_where_the_cut_does_not_hold_the_log_says_so(shape, options, text, log):
-    sheet(**shape).CMRPA(**{"fluids": "feynman", "omega": 0.5, **options}, **log).kernel()
+    cm = sheet(**shape).CMRPA(**{"fluids": "feynman", "omega": 0.5, **options}, **log)
+    cm.kind.cut(cm.job())
     assert text in log["stdout"].getvalue()

@@ -101,7 +101,7 @@ def test_a_wide_window_gives_drpa():
 @settings(max_examples=3)
 @given(st.tuples(*[st.integers(-2, 2)] * 3).filter(lambda steps: any(step % 3 for step in steps)))
 def test_the_matrices_equal_plain_sums_over_plane_waves(steps):
-    cm = soft_metal((3, 3, 2)).CMRPA(fluids="feynman", ke_cutoff=1.5)
+    cm = soft_metal((3, 3, 3)).CMRPA(fluids="feynman", ke_cutoff=1.5)
     q, ground = np.array(steps) / 3, cm.ground_state()
     source = next(cm.kind.fluid(cm.job(), 1.5).solvers(q[None])).source
     (spin,), lattice = source.spins, ground.lattice

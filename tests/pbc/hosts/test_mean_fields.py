@@ -159,12 +159,14 @@ def test_a_crossing_between_the_k_points_is_found_but_a_gap_there_passes(atoms):
         cm.kernel()
 
 
-def test_a_miscounted_metal_is_refused_and_the_cure_works():
-    with pytest.raises(ValueError, match="33333 electrons"):
-        soft_metal((3, 1, 1)).CMRPA(fluids="feynman").kernel()
-    cell = soft_metal_cell().set(spin=1)
-    mf = dft.KUKS(cell, cell.make_kpts([3, 1, 1]), xc=LDA).smearing(0.02).run()
-    assert mf.CMRPA(fluids="feynman").ground_state().electrons == approx(3)
+def test_a_miscounted_metal_gives_what_an_unrestricted_one_does(log):
+    cell, options = soft_metal_cell().set(spin=1), {"fluids": "feynman", "omega": 0.5, "ke_cutoff": 3}
+    right = dft.KUKS(cell, cell.make_kpts([3] * 3), xc=LDA).smearing(0.02).run(conv_tol=1e-11)
+    for mf in (soft_metal((3, 3, 3)), on_symmetric_mesh(soft_metal_cell(), [3] * 3).smearing(0.02).run()):
+        assert mf.CMRPA(**options, **log).e_tot == approx(right.CMRPA(**options).e_tot, abs=1e-5)
+    assert "3.03704 electrons" in log["stdout"].getvalue() and np.sum(soft_metal((3, 3, 3)).mo_occ) == approx(82)
+    with pytest.raises(ValueError, match="should hold 3"):
+        converge(soft_metal_cell(), (1, 1, 1)).CMRPA().kernel()
 
 
 @pytest.mark.parametrize(

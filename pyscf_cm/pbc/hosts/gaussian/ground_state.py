@@ -15,13 +15,13 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field, private
 from pyscf_cm.pbc import semicore
-from pyscf_cm.pbc.hosts.gaussian import classical, energies, pseudopotential
+from pyscf_cm.pbc.hosts.gaussian import classical, count, energies, pseudopotential
 from pyscf_cm.pbc.hosts.gaussian.atomic_orbitals import AtomicOrbitals
 from pyscf_cm.pbc.hosts.gaussian.fixed_potential import NewBands
 from pyscf_cm.pbc.hosts.gaussian.state import GaussianState, density_matrices
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.pbc.reciprocal.symmetry import Stars
-from pyscf_cm.pbc.state import DENSITY_DIAMETER, Atoms, KPoint, Projectors, Smearing
+from pyscf_cm.pbc.state import DENSITY_DIAMETER, Atoms, KPoint, Projectors
 from pyscf_cm.runtime.resources import Resources
 
 # The orbitals' cutoff over the largest Gaussian exponent. It holds E_c to 1e-6 Ha; 16 costs 1e-4 in argon.
@@ -126,8 +126,6 @@ def _bands(mf: SCF) -> tuple[np.ndarray, list[list[KPoint]], Stars | None]:
         ]
     else:
         kpts = np.reshape(mf.kpts, (-1, 3))
-    if len(channels[0][0]) != len(kpts):
-        raise RuntimeError("The mean field's k points changed after its SCF. Run it again.")
     scaled = mf.cell.get_scaled_kpts(kpts)
     points = [
         [
@@ -145,11 +143,6 @@ def semicore_bands(cell: Cell) -> int:
     )
 
 
-def _smearing(mf: SCF) -> Smearing | None:
-    method, width = getattr(mf, "smearing_method", None), getattr(mf, "sigma", 0)
-    return Smearing(float(width), "fermi" if method.lower() == "fermi" else "gaussian") if method and width else None
-
-
 class GroundState(GaussianState):
     """Checks a mean field, and reads it."""
 
@@ -158,6 +151,7 @@ class GroundState(GaussianState):
         mean_field.check_converged(mf)
         private.mend(mf.cell)
         self.mf, self.cell = mean_field.private_copy(mf.remove_soscf()), mf.cell
+        count.put_right(self.mf, resources)
         self.kpts, points, stars = _bands(self.mf)
         cell = self.cell
         super().__init__(
@@ -168,24 +162,12 @@ class GroundState(GaussianState):
             host=PySCFHost(self.mf),
             basis=AtomicOrbitals(cell),
             stars=stars,
-            smearing=_smearing(self.mf),
+            smearing=count.smearing(self.mf),
             resources=resources,
         )
         overlap = cell.pbc_intor("int1e_ovlp", hermi=1, kpts=self.kpts[-1])
         for spin in self.spins:
             mean_field.check_orthonormal(spin[-1].orbitals, overlap, mean_field.PERIODIC_ORTHONORMALITY)
-        self._check_count()
-
-    def _check_count(self) -> None:
-        wanted = self.cell.tot_electrons(self.k_count) / self.k_count
-        if self.mf.istype("UHF") or self.mf.istype("KUHF"):
-            wanted = sum(self.mf.nelec) / self.k_count
-        if abs(self.electrons - wanted) > mean_field.COUNT_ERROR:
-            raise ValueError(
-                f"The mean field holds {self.electrons:.6g} electrons per cell, and should hold {wanted:.6g}. A "
-                "restricted one miscounts where electrons times k points is odd: use an even number of k points, or "
-                "KUKS with cell.spin = 1. Leave out a smearing's mu0."
-            )
 
     def without_fitting_error(self) -> GroundState:
         """With the band energies of the exact potential of this density.
