@@ -3,6 +3,9 @@
 Importing the package gives every PySCF mean field a ``CMRPA()`` method.
 """
 
+import importlib
+from types import ModuleType
+
 from pyscf import lib, scf
 
 from pyscf_cm import aliases, jellium
@@ -26,3 +29,10 @@ CMRPA.register(lambda mf: isinstance(mf, CrystalState), StateCMRPA)
 CMRPA.register(lambda mf: isinstance(mf, jellium.LDA), jellium.CMRPA)
 scf.hf.SCF.CMRPA = lib.class_as_method(CMRPA)
 aliases.install()
+
+
+def __getattr__(name: str) -> ModuleType:
+    """ASE is slow to import, so ``espresso`` waits until it is asked for."""
+    if name != "espresso":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

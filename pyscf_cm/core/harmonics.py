@@ -98,3 +98,10 @@ def displace(points: np.ndarray, centre: np.ndarray, offsets: np.ndarray, square
             offsets[axis, g] = points[g, axis] - centre[axis]
     for g in range(len(points)):
         square[g] = offsets[0, g] ** 2 + offsets[1, g] ** 2 + offsets[2, g] ** 2
+
+
+def solid(angular: int, x: np.ndarray) -> np.ndarray:
+    """(m, points): r^l Y_lm at a few points, with nothing to compile."""
+    return np.asarray(
+        shell_forms(angular) @ np.array([(x**powers).prod(axis=1) for powers in np.array(monomials(angular))])
+    )

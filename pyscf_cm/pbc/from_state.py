@@ -33,7 +33,7 @@ class StateCMRPA(CrystalCalculation[CrystalState]):
 
     def _mean_field_inputs(self) -> list[object]:
         state = self._scf
-        bands = [list(vars(point).values()) for spin in state.points for point in spin]
+        bands = [vars(point) for spin in state.points for point in spin]
         return [
             state.lattice.vectors,
             state.atoms,
@@ -41,11 +41,15 @@ class StateCMRPA(CrystalCalculation[CrystalState]):
             state.orbital_cutoff,
             state.stars,
             state.smearing,
+            state.periodic,
             state.host,
         ]
 
+    def _state(self) -> CrystalState:
+        return replace(self._scf, resources=self._resources())
+
     def _read_ground_state(self) -> CrystalState:
-        ground = replace(self._scf, resources=self._resources())
+        ground = self._state()
         self.kind.check(ground, self._warn_once)
         return ground
 

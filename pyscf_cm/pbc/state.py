@@ -13,7 +13,7 @@ import scipy.special
 from pyscf_cm.core import short_range
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh, key
-from pyscf_cm.pbc.reciprocal.symmetry import Stars
+from pyscf_cm.pbc.reciprocal.symmetry import Operation, Stars
 from pyscf_cm.runtime.resources import Resources, thread_map
 
 DENSITY_DIAMETER = 3.0  # of the density's mesh, over the orbitals' largest wavevector
@@ -31,12 +31,16 @@ class Atoms(NamedTuple):
 
 class Smearing(NamedTuple):
     width: float
-    shape: str = "fermi"  # or 'gaussian'
+    shape: str = "fermi"  # or 'gaussian'; or 'methfessel-paxton' or 'cold', which are clipped to between 0 and 1
 
     def shares(self, energies: np.ndarray) -> np.ndarray:
         """Of a full band, at these energies above the Fermi level."""
         x = energies / self.width
-        return scipy.special.expit(-x) if self.shape == "fermi" else scipy.special.erfc(x) / 2
+        if self.shape == "fermi":
+            return scipy.special.expit(-x)
+        x = x + (self.shape == "cold") / 2**0.5
+        factor = {"gaussian": 0, "methfessel-paxton": -x / 2, "cold": 2**-0.5}[self.shape]
+        return np.clip(scipy.special.erfc(x) / 2 + factor * np.exp(-(x**2)) / np.pi**0.5, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -48,12 +52,15 @@ class KPoint:
     occupations: np.ndarray  # up to 2 where one spin stands for both
     energies: np.ndarray
     miller: np.ndarray | None = None  # if the basis is of plane waves: their G
+    source: tuple[np.ndarray, Operation] | None = None  # if those two are of another k: it, and what takes it here
 
     @property
     def density_matrix(self) -> np.ndarray:
         return (self.orbitals * self.occupations) @ self.orbitals.conj().T
 
-    def select(self, bands: np.ndarray) -> KPoint:
+    def select(self, bands: np.ndarray | slice) -> KPoint:
+        if isinstance(bands, np.ndarray) and bands.dtype == bool and bands[: (count := bands.sum())].all():
+            bands = slice(count)  # which copies nothing
         return replace(
             self, orbitals=self.orbitals[:, bands], occupations=self.occupations[bands], energies=self.energies[bands]
         )
@@ -83,9 +90,14 @@ class PlaneWaves:
     def expand(self, point: KPoint, miller: np.ndarray, waves: np.ndarray | None = None) -> np.ndarray:
         if point.miller is None:
             raise ValueError("Bands on plane waves need the Miller indices of those waves. Give KPoint its miller.")
-        places = plane_waves.find(miller, point.miller)
+        given, values = point.miller, point.orbitals.T
+        if point.source is not None:
+            k, operation = point.source
+            given, values = operation.moved(given, values)
+            given = given + np.rint(k @ operation.turn - point.k).astype(int)
+        places = plane_waves.find(miller, given)
         coefficients = np.zeros((point.orbitals.shape[1], len(miller)), dtype=complex)
-        coefficients[:, places >= 0] = point.orbitals[places[places >= 0]].T
+        coefficients[:, places >= 0] = values[:, places[places >= 0]]
         return coefficients
 
     def are_reverses(self, first: KPoint, second: KPoint) -> bool:
@@ -173,6 +185,7 @@ class CrystalState:
     stars: Stars | None = None
     smearing: Smearing | None = None
     resources: Resources = field(default_factory=Resources.default, repr=False)  # for the sums below
+    periodic: tuple[bool, ...] | None = None  # along each axis, the others being vacuum; with None the density tells
 
     @cached_property
     def spins(self) -> list[list[KPoint]]:
@@ -194,7 +207,7 @@ class CrystalState:
     def density_mesh(self) -> Mesh:
         return self.lattice.mesh(DENSITY_DIAMETER * np.sqrt(2 * self.orbital_cutoff))
 
-    @property
+    @cached_property
     def is_metal(self) -> bool:
         full = 2 / len(self.spins)
         return any(
@@ -205,12 +218,7 @@ class CrystalState:
 
     @cached_property
     def kmesh(self) -> Mesh | None:
-        """The size of the uniform mesh that the k points make, shifted or not; None if they make none."""
-        offsets = [key(point.k - self.spins[0][0].k) for point in self.spins[0]]
-        a, b, c = (len(set(column)) for column in zip(*offsets, strict=True))
-        steps = np.array(offsets) * (a, b, c)
-        uniform = len(set(offsets)) == len(offsets) == a * b * c and np.allclose(steps, steps.round(), atol=1e-4)
-        return (a, b, c) if uniform else None
+        return plane_waves.uniform_mesh(np.array([point.k for point in self.points[0]]))
 
     def kinetic_energy(self) -> float:
         return self.sum_over_k(lambda bands: bands.kinetic_energy(self.lattice.volume))

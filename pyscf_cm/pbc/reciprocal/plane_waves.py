@@ -66,6 +66,14 @@ def keys(ks: np.ndarray) -> set[tuple[float, ...]]:
     return set(map(tuple, np.round(np.round(ks, K_DIGITS) % 1, K_DIGITS).tolist()))
 
 
+def uniform_mesh(ks: np.ndarray) -> Mesh | None:
+    """The size of the uniform mesh that these k points make, shifted or not; None if they make none."""
+    offsets = np.array(list(keys(ks - ks[0])))
+    a, b, c = (len(set(column)) for column in offsets.T)
+    steps = offsets * (a, b, c)
+    return (a, b, c) if len(ks) == len(offsets) == a * b * c and np.allclose(steps, steps.round(), atol=1e-4) else None
+
+
 def find(wanted: np.ndarray, miller: np.ndarray) -> np.ndarray:
     """The row of ``miller`` that has each of the Miller indices ``wanted``; -1 where none does."""
     both = np.vstack([wanted, miller, [0, 0, 0]])

@@ -32,7 +32,8 @@ def true_rotations(ground: CrystalState) -> list[np.ndarray]:
         return spectra[(slice(None), *indices.T)]
 
     kept: dict[bytes, np.ndarray] = {}
-    for operation in symmetry.space_group(lattice, ground.atoms.labels, ground.atoms.positions):
+    given = ground.stars.spatial if ground.stars else []  # on rounded positions, a host may have found more than spglib
+    for operation in (*given, *symmetry.space_group(lattice, ground.atoms.labels, ground.atoms.positions)):
         rotation = operation.rotation
         if rotation.tobytes() not in kept and keys(points @ rotation) <= sampled:
             change = density(miller @ rotation) - density(miller) * operation.phases(miller)

@@ -37,12 +37,14 @@ class Operation(NamedTuple):
         steps = sizes * np.column_stack([self.rotation / sizes.T, self.shift])
         return bool(abs(steps - steps.round()).max() < 1e-6)
 
+    def moved(self, miller: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Miller indices and the coefficients of the images of some bands."""
+        values = values * self.phases(miller) if self.shift.any() else values
+        return miller @ self.turn, values.conj() if self.reverses else values
+
     def image(self, bands: Bands, lattice: Lattice) -> Bands:
-        k, miller, values = bands.k @ self.turn, bands.miller @ self.turn, bands.coefficients
-        if self.shift.any():
-            values = values * self.phases(bands.miller)
-        waves = (miller + k) @ lattice.reciprocal
-        return Bands(k, miller, waves, values.conj() if self.reverses else values, bands.weights, bands.energies)
+        k, (miller, values) = bands.k @ self.turn, self.moved(bands.miller, bands.coefficients)
+        return Bands(k, miller, (miller + k) @ lattice.reciprocal, values, bands.weights, bands.energies)
 
 
 IDENTITY = Operation(np.eye(3, dtype=int), np.zeros(3))

@@ -1,0 +1,121 @@
+"""What ``PW`` chooses by itself: the box, the potentials, the cutoff, the k mesh and the smearing."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.neighborlist import neighbor_list
+from pyscf.data import nist
+
+from pyscf_cm.pbc.hosts.espresso import gth, schema, upf
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
+
+Pseudos = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
+
+NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(52, 55), 85, 86}
+LEAST_CUTOFF, FILE_CUTOFF = 20.0, 30.0  # hartree: with GTH, and with a file, as SG15 and PseudoDojo are made for
+SMEARING = 0.01
+# 1/bohr between k points, at most.
+METAL_STEP, INSULATOR_STEP, MOLECULAR_STEP = 0.15, 0.18, 0.3
+# Angstrom of electrons beyond the outermost nuclei, on both sides together.
+SLAB_TAILS, MOLECULE_TAILS = 4.5, 3.0
+
+
+def with_box(atoms: Atoms) -> Atoms:
+    """A missing lattice vector across a vacuum becomes twice as long as the electrons reach."""
+    atoms, missing = atoms.copy(), atoms.cell.lengths() < 1e-6
+    if (missing & atoms.pbc).any():
+        raise ValueError(
+            "These atoms are periodic along an axis that has no lattice vector. Set their cell or their pbc."
+        )
+    vectors = np.array(atoms.cell.complete())
+    for axis in np.flatnonzero(missing):
+        reach = np.ptp(atoms.positions @ vectors[axis]) + SLAB_TAILS
+        vectors[axis] *= 2 * (reach if atoms.pbc.any() else atoms.get_all_distances().max() + MOLECULE_TAILS)
+    atoms.cell = vectors
+    if len(close := neighbor_list("d", atoms, 0.5)):
+        raise ValueError(f"Two atoms are {close.min():.2f} angstrom apart. Check the positions, and the cell's faces.")
+    return atoms
+
+
+def _file(folder: Path, element: str) -> Path:
+    """As SG15 and PseudoDojo name them. Of several versions of one, the last."""
+    named = [path for path in folder.iterdir() if re.fullmatch(rf"{element}([._-].*)?\.upf", path.name, re.IGNORECASE)]
+    found = sorted(path for path in named if not re.search(r"[._-](fr|rel)[._-]", path.name, re.IGNORECASE)) or named
+    if not found:
+        raise FileNotFoundError(
+            f"{folder} has no UPF file for {element}, such as {element}.upf or {element}_ONCV_PBE-1.2.upf."
+        )
+    if len({re.sub(r"-[\d.]+upf$", "", path.name.lower()) for path in found}) > 1:
+        names = ", ".join(path.name for path in found)
+        raise ValueError(
+            f"{folder} has several potentials for {element}: {names}. Give pseudos as a dictionary of files."
+        )
+    return found[-1]
+
+
+def pseudo(given: Pseudos, element: str, xc: str) -> upf.Pseudo:
+    if given is None:
+        return gth.pseudo(element, xc)
+    if isinstance(given, Mapping) and element not in given:
+        raise ValueError(f"pseudos has no file for {element}. Give one for each element.")
+    path = Path(given[element]).expanduser() if isinstance(given, Mapping) else _file(Path(given).expanduser(), element)
+    found = upf.parse(path.read_bytes(), str(path))
+    if found.element != element:
+        raise ValueError(f"{path} is a potential for {found.element}, and not for {element}. Check pseudos.")
+    return found
+
+
+def is_made_for(potential: upf.Pseudo, xc: str) -> bool:
+    try:
+        return schema.functional(potential.functional)[0] == xc
+    except NotImplementedError:
+        return False
+
+
+def cutoff(potentials: list[upf.Pseudo], from_files: bool) -> float:
+    needs = [max(potential.suggested_cutoff, potential.atom_cutoff) for potential in potentials]
+    return float(5 * np.ceil(max(FILE_CUTOFF if from_files else LEAST_CUTOFF, *needs) / 5))
+
+
+def is_plainly_metallic(atoms: Atoms) -> bool:
+    """Whether it has metal atoms alone, or a metal atom with only its like for neighbours."""
+    metal = ~np.isin(atoms.numbers, list(NON_METALS))
+    if metal.all() or not metal.any():
+        return bool(metal.all() and atoms.pbc.any())
+    i, j = neighbor_list("ij", atoms, 1.15 * covalent_radii[atoms.numbers])
+    return any(metal[j[i == atom]].all() and (i == atom).sum() >= 6 for atom in np.flatnonzero(metal))
+
+
+def _is_molecular(atoms: Atoms) -> bool:
+    """Whether no chain of bonds leads from an atom to its own image."""
+    i, j, shifts = neighbor_list("ijS", atoms, 1.2 * covalent_radii[atoms.numbers])
+    cells: dict[int, np.ndarray] = {}
+    for start in range(len(atoms)):
+        waiting = [] if start in cells else [start]
+        cells.setdefault(start, np.zeros(3))
+        while waiting:
+            atom = waiting.pop()
+            for other, shift in zip(j[i == atom].tolist(), shifts[i == atom], strict=True):
+                if other not in cells:
+                    cells[other] = cells[atom] + shift
+                    waiting.append(other)
+                elif (cells[other] != cells[atom] + shift).any():
+                    return False
+    return True
+
+
+def kmesh(atoms: Atoms, smeared: bool) -> Mesh:
+    """Even along each periodic axis, so that the fluid needs no new bands."""
+    step = METAL_STEP if smeared else MOLECULAR_STEP if _is_molecular(atoms) else INSULATOR_STEP
+    lengths = np.linalg.norm(Lattice(atoms.cell.array / nist.BOHR).reciprocal, axis=1)
+    a, b, c = (
+        2 * int(np.ceil(length / step / 2)) if flag else 1 for length, flag in zip(lengths, atoms.pbc, strict=True)
+    )
+    return a, b, c

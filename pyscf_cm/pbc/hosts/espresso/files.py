@@ -1,0 +1,95 @@
+"""The bands and the density in a ``prefix.save`` folder, as Fortran records or as HDF5."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+from scipy.io import FortranFile
+
+DENSITY = "charge-density"
+RUN_AGAIN = "Run the SCF again, in a folder of its own."
+
+
+class Waves(NamedTuple):
+    """Fourier coefficients on a whole sphere, which a run at Gamma stores half of."""
+
+    miller: np.ndarray
+    values: np.ndarray  # (band, G); for a density, the total and then any magnetisation
+
+
+def _whole(miller: np.ndarray, values: np.ndarray, half: bool) -> Waves:
+    if not np.isfinite(values).all() or values.shape[1] != len(miller):
+        raise ValueError
+    if not half:
+        return Waves(miller.astype(int), values)
+    others = miller.any(axis=1)
+    return Waves(np.vstack([miller, -miller[others]]).astype(int), np.hstack([values, values[:, others].conj()]))
+
+
+def locate(folder: Path, name: str) -> Path | None:
+    """Of two formats, the later."""
+    found = [path for suffix in ("dat", "hdf5") if (path := folder / f"{name}.{suffix}").is_file()]
+    return max(found, key=lambda path: path.stat().st_mtime, default=None)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        if isinstance(error, PermissionError):
+            raise
+        raise ValueError(f"{path} is truncated or damaged. Copy it again, or run the SCF again.") from None
+
+
+def _is_half(file: h5py.File) -> bool:
+    return "T" in str(file.attrs["gamma_only"]).upper().removeprefix("NP.BYTES_")
+
+
+def bands(path: Path) -> tuple[np.ndarray, Waves]:
+    """The Cartesian k, and coefficients whose squares add up to 1."""
+    with _reading(path):
+        if path.suffix == ".hdf5":
+            with h5py.File(path, "r", locking=False) as file:
+                return np.ravel(file.attrs["xk"]), _whole(
+                    file["MillerIndices"][()], file["evc"][()].view(complex), _is_half(file)
+                )
+        with FortranFile(path) as file:
+            _, k, _, half, _ = file.read_record("<i4", "(3,)<f8", "<i4", "<i4", "<f8")
+            count = file.read_ints("<i4")[3]
+            file.read_reals()
+            miller = file.read_ints("<i4").reshape(-1, 3)
+            return k, _whole(miller, np.array([file.read_record("<c16") for _ in range(count)]), bool(half))
+
+
+def density(path: Path) -> Waves:
+    with _reading(path):
+        if path.suffix == ".hdf5":
+            with h5py.File(path, "r", locking=False) as file:
+                values = [file[name][()].view(complex) for name in ("rhotot_g", "rhodiff_g") if name in file]
+                return _whole(file["MillerIndices"][()], np.array(values), _is_half(file))
+        with FortranFile(path) as file:
+            half, _, spins = file.read_ints("<i4")
+            file.read_reals()
+            miller = file.read_ints("<i4").reshape(-1, 3)
+            return _whole(miller, np.array([file.read_record("<c16") for _ in range(spins)]), bool(half))
+
+
+def write_density(folder: Path, waves: Waves, reciprocal: np.ndarray) -> None:
+    """In both formats, so that any build of pw.x finds its own."""
+    miller, sizes = waves.miller.astype("<i4"), {"ngm_g": len(waves.miller), "nspin": len(waves.values)}
+    with FortranFile(folder / f"{DENSITY}.dat", "w") as file:
+        for record in (np.array([0, *sizes.values()], "<i4"), reciprocal, miller, *waves.values):
+            file.write_record(np.ascontiguousarray(record))
+    with h5py.File(folder / f"{DENSITY}.hdf5", "w") as file:
+        file.attrs.update({name: np.int32(size) for name, size in sizes.items()}, gamma_only=np.bytes_(".FALSE."))
+        file.create_dataset("MillerIndices", data=miller).attrs.update(
+            zip(("bg1", "bg2", "bg3"), reciprocal, strict=True)
+        )
+        for name, values in zip(("rhotot_g", "rhodiff_g"), waves.values, strict=False):
+            file[name] = np.ascontiguousarray(values).view(float)

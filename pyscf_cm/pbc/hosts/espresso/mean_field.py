@@ -1,0 +1,122 @@
+"""A run of pw.x as a PySCF-style mean field, and its CMRPA."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, ClassVar
+
+import numpy as np
+from pyscf import lib
+from pyscf.lib import logger
+
+from pyscf_cm.base import CMRPA
+from pyscf_cm.kinds import ChemicalCore
+from pyscf_cm.pbc.from_state import StateCMRPA
+from pyscf_cm.pbc.hosts.espresso import ground_state, new_bands, program
+from pyscf_cm.pbc.hosts.espresso.save import Save
+from pyscf_cm.pbc.state import CrystalState
+from pyscf_cm.runtime import options
+from pyscf_cm.runtime.digest import digest
+from pyscf_cm.runtime.resources import Resources
+
+
+class Run(lib.StreamObject):
+    """A finished run, in memory.
+
+    Attributes:
+        e_tot: its energy per cell, with no entropy and with any dispersion correction of its own.
+        pbc: which axes are periodic, the others being vacuum; with None, the density tells.
+        command: how to start pw.x, where new bands are needed.
+    """
+
+    _keys: ClassVar[set[str]] = {"pbc", "command", "verbose", "stdout", "max_memory"}
+    verbose, max_memory = logger.NOTE, lib.param.MAX_MEMORY
+    command: program.Command = None
+    pbc: object = None
+    _save: Save | None = None
+
+    def __init__(self, **settings: object) -> None:
+        self.stdout = sys.stdout
+        self.set(**settings)
+
+    def set(self, **settings: object) -> Any:
+        options.refuse_unknown(settings, self._keys)
+        return super().set(**settings)
+
+    __call__ = set
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "stdout"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state, stdout=sys.stdout)
+
+    def resources(self) -> Resources:
+        return Resources(options.positive_number("max_memory", self.max_memory), logger.new_logger(self))
+
+    @property
+    def converged(self) -> bool:
+        return self._save is not None
+
+    @property
+    def save(self) -> Save:
+        """All that was read from the folder ``save.folder``."""
+        if (found := self._save) is None:
+            raise RuntimeError("This mean field was never run, or its input has changed since. Call run() first.")
+        return found
+
+    @property
+    def e_tot(self) -> float | None:
+        return self.save.e_tot if self.converged else None
+
+    @property
+    def periodic(self) -> tuple[bool, ...] | None:
+        if self.pbc is None:
+            return None
+        if np.asarray(self.pbc).shape not in ((), (3,)) or not np.isin(np.asarray(self.pbc), (0, 1)).all():
+            raise ValueError(f"pbc must be a flag, or one for each lattice vector; it is {self.pbc!r}.")
+        return tuple(map(bool, np.broadcast_to(np.asarray(self.pbc), 3)))
+
+    def CMRPA(self, **settings: object) -> EspressoCMRPA:
+        return EspressoCMRPA(self, **settings)
+
+
+class Loaded(Run):
+    def __init__(self, save: Save, **settings: object) -> None:
+        self._save = save
+        super().__init__(**settings)
+
+    def kernel(self) -> float:
+        return self.save.e_tot
+
+
+class EspressoCMRPA(StateCMRPA):
+    __doc__ = CMRPA.__doc__
+
+    def _adopt(self, mf: Any) -> None:
+        self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
+
+    def _mean_field_inputs(self) -> list[object]:
+        mf = self._scf
+        return [mf.e_tot, mf.converged and mf.save.positions, mf.periodic, program.is_at_hand(mf.command)]
+
+    def _semicore_bands(self) -> int:
+        return ground_state.semicore_bands(self._scf.save)
+
+    def _given(self) -> dict[str, object]:
+        return {"frozen": ChemicalCore(self._semicore_bands()), **super()._given()}
+
+    def _state(self) -> CrystalState:
+        mf, resources = self._scf, self._resources()
+        window = options.positive_number("window", self.window, or_zero=True)
+        run = new_bands.reaching(mf.save, window, mf.command, resources) if window else mf.save
+        return ground_state.state(run, mf.command, mf.periodic, resources)
+
+    def _check_exchange(self) -> None:
+        if self._divergence() == "ewald" or self._method().omega is None or self._method().sr_xc == "gould-dobson":
+            raise NotImplementedError(ground_state.NO_EXCHANGE)
+        super()._check_exchange()
+
+    def _identity(self) -> tuple[list[object], list[float]]:
+        (exact, close), run = super()._identity(), self._scf.save
+        return [*exact, run.xc, [digest(pseudo.text) for pseudo in run.pseudos.values()]], close

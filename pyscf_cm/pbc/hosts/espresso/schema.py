@@ -1,0 +1,192 @@
+"""``data-file-schema.xml``, which describes a run in hartree and bohr, and the runs that cannot be used."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from pyscf_cm.pbc.hosts.espresso import upf
+from pyscf_cm.pbc.hosts.espresso.files import RUN_AGAIN
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.pbc.reciprocal.symmetry import Operation
+from pyscf_cm.pbc.state import Smearing
+
+NAME = "data-file-schema.xml"
+# pw.x's names of the functionals, long and short, with libxc's.
+FUNCTIONALS = {
+    ("pz", "lda", "sla pz nogx nogc", "sla pz"): "LDA_X,LDA_C_PZ",
+    ("pw", "sla pw nogx nogc", "sla pw"): "LDA_X,LDA_C_PW",
+    ("vwn", "sla vwn nogx nogc", "sla vwn"): "LDA_X,LDA_C_VWN",
+    ("pbe", "sla pw pbx pbc", "sla pw pbe pbe"): "GGA_X_PBE,GGA_C_PBE",
+    ("pbesol", "sla pw psx psc"): "GGA_X_PBE_SOL,GGA_C_PBE_SOL",
+    ("revpbe", "sla pw revx pbc"): "GGA_X_PBE_R,GGA_C_PBE",
+    ("rpbe", "sla pw hhnx pbc"): "GGA_X_RPBE,GGA_C_PBE",
+    ("pw91", "sla pw ggx ggc"): "GGA_X_PW91,GGA_C_PW91",
+    ("blyp", "sla lyp b88 blyp"): "GGA_X_B88,GGA_C_LYP",
+    ("bp", "sla pz b88 p86"): "GGA_X_B88,GGA_C_P86",
+    ("wc", "sla pw wcx pbc"): "GGA_X_WC,GGA_C_PBE",
+    ("olyp", "nox lyp optx blyp"): "GGA_X_OPTX,GGA_C_LYP",
+}
+SHAPES = {"gaussian": "gaussian", "fd": "fermi", "mp": "methfessel-paxton", "mv": "cold"}
+# Keywords of pw.x that change the potential, by their place in the file.
+OF_POTENTIAL = {
+    "assume_isolated": "input/boundary_conditions/assume_isolated",
+    "dipfield": "input/electric_field/dipole_correction",
+    "edir": "input/electric_field/electric_field_direction",
+    "emaxpos": "input/electric_field/potential_max_position",
+    "eopreg": "input/electric_field/potential_decrease_width",
+    "eamp": "input/electric_field/electric_field_amplitude",
+}
+Keyword = str | float | bool
+
+
+def functional(name: str) -> tuple[str, str]:
+    """Its short name in pw.x, and libxc's."""
+    words = " ".join(re.split(r"[\s+-]+", str(name).strip().lower()))
+    for names, libxc in FUNCTIONALS.items():
+        if words in names:
+            return names[0], libxc
+    raise NotImplementedError(
+        f"The functional {name!r} is not supported: hybrids, meta-GGAs and vdW-DF are not. Use an LDA or GGA, one of "
+        f"{', '.join(names[0] for names in FUNCTIONALS)}."
+    )
+
+
+def _numbers(element: ElementTree.Element | None) -> np.ndarray:
+    return np.array([] if element is None else (element.text or "").split(), dtype=float)
+
+
+class Schema:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / NAME
+        try:
+            self.root = ElementTree.parse(self.path).getroot()
+        except ElementTree.ParseError:
+            raise ValueError(f"{self.path} is truncated or damaged. Copy it again, or run the SCF again.") from None
+
+    def text(self, path: str) -> str:
+        return (self.root.findtext(path) or "").strip()
+
+    def flag(self, path: str) -> bool:
+        return self.text(path) == "true"
+
+    def number(self, path: str) -> float:
+        """0 if it is missing."""
+        return float(self.text(path) or 0)
+
+    def check(self) -> None:
+        """Refuse all but a finished, converged SCF of a kind that is supported."""
+        flags = {
+            "ultrasoft or PAW potentials": (("algorithmic_info/uspp", "algorithmic_info/paw"), upf.NORM_CONSERVING),
+            "spin-orbit coupling or non-collinear spin": (
+                ("magnetization/noncolin",),
+                "Use nspin=1 or 2, with no lspinorb.",
+            ),
+        }
+        for feature, (paths, cure) in flags.items():
+            if any(self.flag(f"output/{path}") for path in paths):
+                raise NotImplementedError(f"This run has {feature}, which CMRPA cannot use. {cure}")
+        if self.root.find("output/dft/dftU") is not None:
+            raise NotImplementedError("This run has DFT+U, which CMRPA cannot use. Run it with a plain LDA or GGA.")
+        if charge := self.number("input/bands/tot_charge"):
+            raise NotImplementedError(
+                f"This cell is charged (tot_charge={charge:g}). Run a neutral one, with its counter-ions."
+            )
+        if name := self.text("output/dft/functional"):
+            functional(name)
+        if (kind := self.text("input/control_variables/calculation")) not in ("scf", "relax", "vc-relax"):
+            what = {"bands": "holds a band path", "nscf": "holds an nscf run"}.get(
+                kind, f"holds a run of the kind {kind}"
+            )
+            raise ValueError(f"{self.path.parent} {what}, which has overwritten the SCF's bands. {RUN_AGAIN}")
+        status = self.text("exit_status") or self.text("status")
+        if (
+            not self.flag("output/convergence_info/scf_conv/convergence_achieved")
+            or status != "0"
+            or not self.energy("etot")
+        ):
+            raise RuntimeError(
+                f"The run in {self.path.parent} did not converge, or did not finish. Let it end, or run it again with "
+                "a larger electron_maxstep or max_seconds, or a smaller mixing_beta."
+            )
+
+    def energy(self, name: str) -> float:
+        return self.number(f"output/total_energy/{name}")
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(np.array([_numbers(self.root.find(f"output/atomic_structure/cell/a{i}")) for i in (1, 2, 3)]))
+
+    @property
+    def atoms(self) -> tuple[tuple[str, ...], np.ndarray]:
+        found = self.root.findall("output/atomic_structure/atomic_positions/atom")
+        return tuple(atom.attrib["name"].strip() for atom in found), np.array(list(map(_numbers, found)))
+
+    @property
+    def pseudo_files(self) -> dict[str, str]:
+        species = self.root.findall("output/atomic_species/species")
+        return {entry.attrib["name"].strip(): (entry.findtext("pseudo_file") or "").strip() for entry in species}
+
+    @property
+    def operations(self) -> list[Operation]:
+        """Those that keep each spin."""
+        return [
+            Operation(
+                _numbers(entry.find("rotation")).round().astype(int).reshape(3, 3),
+                -_numbers(entry.find("fractional_translation")),
+            )
+            for entry in self.root.findall("output/symmetries/symmetry")
+            if (info := entry.find("info")) is not None
+            and (info.text or "").strip() == "crystal_symmetry"
+            and info.get("time_reversal") != "true"
+        ]
+
+    @property
+    def smearing(self) -> Smearing | None:
+        entry = self.root.find("output/band_structure/smearing")
+        if entry is None or self.text("output/band_structure/occupations_kind") != "smearing":
+            return None
+        return Smearing(float(entry.attrib["degauss"]), SHAPES[(entry.text or "").strip().lower()])
+
+    @property
+    def monkhorst_pack(self) -> tuple[list[int], list[int]] | None:
+        """The mesh, and its shifts in half steps."""
+        entry = self.root.find("output/band_structure/starting_k_points/monkhorst_pack")
+        if entry is None:
+            return None
+        return [int(entry.attrib[f"nk{i}"]) for i in (1, 2, 3)], [int(entry.attrib[f"k{i}"]) for i in (1, 2, 3)]
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The k in reciprocal-cell coordinates, their weights, and as (spin, k, band) the energies and the shares."""
+        entries, spins = (
+            self.root.findall("output/band_structure/ks_energies"),
+            1 + self.flag("output/magnetization/lsda"),
+        )
+        alat = float(self.root.findall("output/atomic_structure")[0].attrib["alat"])
+        points = [entry.findall("k_point")[0] for entry in entries]
+        weights = np.array([point.attrib["weight"] for point in points], dtype=float)
+        energies, shares = (
+            np.reshape([_numbers(entry.find(name)) for entry in entries], (len(entries), spins, -1)).swapaxes(0, 1)
+            for name in ("eigenvalues", "occupations")
+        )
+        return (
+            np.array(list(map(_numbers, points))) @ self.lattice.vectors.T / alat,
+            weights / weights.sum(),
+            energies,
+            shares,
+        )
+
+    @property
+    def potential_keywords(self) -> dict[str, Keyword]:
+        def value(text: str) -> Keyword:
+            if text in ("true", "false"):
+                return text == "true"
+            return text if text[0].isalpha() else int(text) if text.isdecimal() else float(text)
+
+        found = {name: value(text) for name, path in OF_POTENTIAL.items() if (text := self.text(path))}
+        return found | (
+            {"tefield": True} if self.text("input/electric_field/electric_potential") == "sawtooth_potential" else {}
+        )
