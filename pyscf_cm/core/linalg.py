@@ -81,3 +81,13 @@ def skeleton(gram: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray
     Returns their indices s and C such that v_j - sum_s C[s, j] v_s has a squared norm below ``tolerance``.
     """
     return _skeleton(np.ascontiguousarray(gram), tolerance)
+
+
+def gram(rows: np.ndarray) -> np.ndarray:
+    """X^H X. For a complex X, two real products have half the work of one complex product."""
+    if np.isrealobj(rows):
+        return np.asarray(rows.T @ rows)
+    parts = np.concatenate([rows.real, rows.imag])
+    mixed, result = parts[: len(rows)].T @ parts[len(rows) :], np.empty((rows.shape[1],) * 2, dtype=complex)
+    result.real, result.imag = parts.T @ parts, mixed - mixed.T
+    return result

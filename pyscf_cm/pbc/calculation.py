@@ -15,7 +15,6 @@ from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes
 from pyscf_cm.pbc import checkpoint, exchange, q_loop
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, State, WannierFunctions
-from pyscf_cm.pbc.reciprocal import qmesh
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.response import layers, spectra
 from pyscf_cm.runtime import options
@@ -83,7 +82,7 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         stores = [self._checkpoint(cutoff), *([self._checkpoint(cutoff, "exchange")] if omega else [])]
         if cut := self.kind.cut(job):
             logger.note(self, "CMRPA  the Coulomb kernel is cut off in the vacuum")
-        qs, weights = qmesh.shifted(self.qmesh_used, self.kind.rotations(job), cut.axes if cut else ())
+        qs, weights = self.kind.q_points(job)
         missing = np.array([q for q in qs if any(store.get(q) is None for store in stores)])
         if stores[0].path:
             logger.info(self, "finished q points are kept in %s", stores[0].path)

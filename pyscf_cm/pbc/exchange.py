@@ -88,7 +88,12 @@ def truncated_exchange(ground: CrystalState, kmesh: Mesh, omega: float, resource
 
 
 def beside_fluctuation(
-    ground: CrystalState, q: np.ndarray, cutoff: float, taper: float, omega: float, cut: coulomb.Cut | None = None
+    ground: CrystalState,
+    q: np.ndarray,
+    cutoff: float,
+    taper: float,
+    omega: float,
+    cut: coulomb.Truncation | None = None,
 ) -> float:
     """Long-range exchange less the sum of v S / 2 up to ``cutoff``. Beyond that, S is the number of electrons."""
     lattice = ground.lattice

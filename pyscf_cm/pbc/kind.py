@@ -14,7 +14,7 @@ from pyscf_cm.core import modes
 from pyscf_cm.pbc import vacuum
 from pyscf_cm.pbc.q_loop import Fluid
 from pyscf_cm.pbc.reciprocal import qmesh as qmeshes
-from pyscf_cm.pbc.reciprocal.coulomb import Cut
+from pyscf_cm.pbc.reciprocal.coulomb import Truncation
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
@@ -78,7 +78,7 @@ class CrystalKind(kinds.Kind, Generic[State]):
     def automatic_qmesh(self, ground: State) -> Mesh:
         return qmeshes.automatic(ground.lattice)
 
-    def cut(self, job: kinds.Job[State]) -> Cut | None:
+    def cut(self, job: kinds.Job[State]) -> Truncation | None:
         """Where the Coulomb kernel is cut off."""
         if vacuum.slab_axis(job.ground) is not None:
             job.warn(
@@ -89,6 +89,10 @@ class CrystalKind(kinds.Kind, Generic[State]):
 
     def qmesh_used(self, job: kinds.Job[State]) -> Mesh:
         return self.qmesh or self.automatic_qmesh(job.ground)
+
+    def q_points(self, job: kinds.Job[State]) -> tuple[np.ndarray, np.ndarray]:
+        """The independent ones, and their weights."""
+        return qmeshes.shifted(self.qmesh_used(job), self.rotations(job))
 
     def held(self, job: kinds.Job[State]) -> dict[str, object]:
         """The automatic choices that must not change along a scan."""

@@ -12,6 +12,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
 from pyscf_cm.pbc.reciprocal.symmetry import Operation
 from pyscf_cm.pbc.state import Projectors
 
+CACHED = 2**16  # array elements at once
 NATURAL_CUT = 1e-8  # relative to the largest weight; 1e-6 moves E_c by 1e-7 Ha
 
 
@@ -27,23 +28,25 @@ class NaturalOrbitals:
         self.element = lattice.volume / divisions.prod()
         offsets = np.stack(np.meshgrid(*self.steps, indexing="ij"), axis=-1) @ lattice.vectors
         self.inside = (offsets**2).sum(axis=-1) <= radius**2
-        self.offsets = offsets[self.inside]
+        self.offsets, self._places = offsets[self.inside], np.flatnonzero(self.inside)
         self._weight = np.exp(-(self.offsets**2).sum(axis=1) / (2 * projectors.width**2))
         self.orbitals = np.zeros((0, len(self.offsets)))  # not normalised: they carry the occupations
 
-    def _phases(self, k: np.ndarray, miller: np.ndarray) -> list[np.ndarray]:
+    def _phases(self, k: np.ndarray, lowest: np.ndarray, widths: np.ndarray) -> list[np.ndarray]:
         """For each axis, exp(iK.r) as (grid step, Miller index from the lowest on)."""
-        indices = [np.arange(low, high + 1) for low, high in zip(miller.min(axis=0), miller.max(axis=0), strict=True)]
-        return [np.exp(2j * np.pi * np.outer(self.centre[i] + self.steps[i], k[i] + indices[i])) for i in range(3)]
+        return [
+            np.exp(2j * np.pi * np.outer(self.centre[i] + self.steps[i], k[i] + lowest[i] + np.arange(widths[i])))
+            for i in range(3)
+        ]
 
     def rows(self, bands: Bands) -> np.ndarray:
-        """sqrt(f) Re psi and sqrt(f) Im psi on the grid."""
-        sensed = (bands.waves**2).sum(axis=1) <= self.sensed**2
-        miller = bands.miller[sensed]
-        box = np.zeros((len(bands.weights), *(np.ptp(miller, axis=0) + 1)), dtype=complex)
-        box[(slice(None), *(miller - miller.min(axis=0)).T)] = bands.coefficients[:, sensed]
-        values = plane_waves.separable_transform(box, [phase.T for phase in self._phases(bands.k, miller)])
-        values = values[:, self.inside] * np.sqrt(bands.weights)[:, None]
+        return rows([self], bands)[0]
+
+    def from_box(self, box: np.ndarray, k: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+        """The real and the imaginary parts on the grid, of Bloch functions in a box of Miller indices."""
+        phases = self._phases(k, lowest, np.array(box.shape[1:]))
+        values = plane_waves.separable_transform(box, [phase.T for phase in phases]).reshape(len(box), -1)
+        values = values.take(self._places, axis=1)
         return np.vstack([values.real, values.imag])
 
     def absorb(self, rows: np.ndarray) -> None:
@@ -66,7 +69,28 @@ class NaturalOrbitals:
 
     def transform(self, functions: np.ndarray, q: np.ndarray, miller: np.ndarray) -> np.ndarray:
         """(function, K): int f exp(iK.r), for real functions on the grid."""
-        box = np.zeros((len(functions), *self.inside.shape))
-        box[:, self.inside] = functions
-        values = plane_waves.separable_transform(box, self._phases(q, miller))
-        return values[(slice(None), *(miller - miller.min(axis=0)).T)] * self.element
+        lowest, widths = miller.min(axis=0), np.ptp(miller, axis=0) + 1
+        phases, wanted = self._phases(q, lowest, widths), np.ravel_multi_index(tuple((miller - lowest).T), widths)
+        phases[0] *= self.element
+        step = max(1, CACHED // max(self.inside.size, int(widths.prod())))
+        box, result = np.zeros((step, self.inside.size)), np.empty((len(functions), len(miller)), dtype=complex)
+        for start in range(0, len(functions), step):
+            part = box[: len(functions) - start]
+            part[:, self._places] = functions[start : start + step]
+            values = plane_waves.separable_transform(part.reshape(-1, *self.inside.shape), phases)
+            values.reshape(len(part), -1).take(wanted, axis=1, out=result[start : start + step], mode="clip")
+        return result
+
+
+def rows(sites: list[NaturalOrbitals], bands: Bands) -> list[np.ndarray]:
+    """For each site, sqrt(f) Re psi and sqrt(f) Im psi on its grid."""
+    squares, boxes = np.einsum("ka,ka->k", bands.waves, bands.waves), {}
+    for sensed in {site.sensed for site in sites}:
+        miller, values = bands.miller[squares <= sensed**2], bands.coefficients[:, squares <= sensed**2]
+        lowest, widths = miller.min(axis=0), np.ptp(miller, axis=0) + 1
+        boxes[sensed] = (
+            plane_waves.boxed(miller, values * np.sqrt(bands.weights)[:, None], lowest, widths),
+            bands.k,
+            lowest,
+        )
+    return [site.from_box(*boxes[site.sensed]) for site in sites]

@@ -39,7 +39,7 @@ class Task:
 class ActiveModes(modes.Modes):
     """Those of a fluid that may leave frozen bands out."""
 
-    frozen_fluctuation: float = 0.0  # the frozen bands' part in ``Energies.fluctuation``
+    frozen_fluctuation: float = 0.0  # what ``Energies.fluctuation`` has beyond these modes
 
 
 class Energies(NamedTuple):

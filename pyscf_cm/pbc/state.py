@@ -280,6 +280,12 @@ class CrystalState:
         ]
         return np.array([zone.average(self.lattice, part) if zone else part for part in sums])
 
+    @cached_property
+    def profiles(self) -> list[np.ndarray]:
+        """Along each axis, the mean density of each plane of the mesh."""
+        total = self.density_on_mesh[:, 0].sum(axis=0)
+        return [np.moveaxis(total, axis, 0).mean(axis=(1, 2)) for axis in range(3)]
+
     def density(self) -> short_range.Density:
         values = self.density_on_mesh.reshape(len(self.spins), 4, -1)
         return short_range.Density.on(values, np.full(values.shape[2], self.lattice.volume / values.shape[2]))
@@ -300,6 +306,14 @@ class CrystalState:
 
     def require_potential(self, need: str) -> None:
         self.host.require_new_bands(need)
+
+    @property
+    def finds_new_bands(self) -> bool:
+        try:
+            self.require_potential("")
+        except NotImplementedError:
+            return False
+        return True
 
     def energy_without_xc(self) -> float:
         return self.host.energy_without_xc(self, quick=False)

@@ -7,10 +7,12 @@ The second part is the non-local pseudopotential's, with each atom's natural orb
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyscf_cm.core import linalg
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.feynman.sites import fill
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
@@ -20,6 +22,7 @@ from pyscf_cm.runtime.resources import Resources
 
 # A background of this share of the mean density resists the fields in a vacuum. A cut would make steps.
 BACKGROUND = 1e-9
+ROWS = 1024  # of B, for one matrix product
 
 
 @dataclass(frozen=True)
@@ -27,17 +30,32 @@ class FSum:
     sites: list[NaturalOrbitals]
     reach: np.ndarray  # of the Miller indices of K' - K
     table: np.ndarray  # sum B(0)^T h B(K' - K), from -reach on
+    products: tuple[list[np.ndarray], list[np.ndarray]]  # by site, the functions in B where h is positive, and negative
 
     def matrix(self, mass: np.ndarray, q: np.ndarray, miller: np.ndarray, waves: np.ndarray) -> np.ndarray:
         result = waves @ waves.T / 2 * mass
         result.flat[:: len(result) + 1] *= 1 + BACKGROUND
         result -= self.table[tuple(axis - axis[:, None] + top for axis, top in zip(miller.T, self.reach, strict=True))]
-        for site in self.sites:
-            projectors = site.projectors.values(site.offsets)
-            overlaps = np.array([site.transform(beta * site.orbitals, q, miller) for beta in projectors])
-            coupled = np.tensordot(site.projectors.coupling, overlaps, 1)
-            result += overlaps.reshape(-1, len(waves)).conj().T @ coupled.reshape(-1, len(waves))
+        for sign, rows in self.on_site(q, miller):
+            result += sign * linalg.gram(rows)
         return result
+
+    def on_site(self, q: np.ndarray, miller: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The first non-local part is the sum of sign B^H B over these."""
+        for sign, products in zip((1, -1), self.products, strict=True):
+            waiting: list[np.ndarray] = []
+            for site, functions in zip(self.sites, products, strict=True):
+                if len(functions):
+                    waiting.append(site.transform(functions, q, miller))
+                if waiting and (site is self.sites[-1] or sum(map(len, waiting)) > ROWS):
+                    yield sign, np.vstack(waiting)
+                    waiting = []
+
+
+def _products(site: NaturalOrbitals, sign: int) -> np.ndarray:
+    strengths, vectors = np.linalg.eigh(sign * site.projectors.coupling)
+    projectors = (vectors * np.sqrt(abs(strengths))).T[strengths > 0] @ site.projectors.values(site.offsets)
+    return np.asarray((projectors[:, None] * site.orbitals).reshape(-1, len(site.offsets)))
 
 
 def build(
@@ -53,4 +71,5 @@ def build(
         projectors = site.projectors.values(site.offsets)
         coupled = site.projectors.coupling @ projectors @ site.orbitals.T * site.element
         table += site.transform((coupled @ site.orbitals * projectors).sum(axis=0)[None], np.zeros(3), miller)[0]
-    return FSum(sites, reach, table.reshape(2 * reach + 1))
+    positive, negative = ([_products(site, sign) for site in sites] for sign in (1, -1))
+    return FSum(sites, reach, table.reshape(2 * reach + 1), (positive, negative))

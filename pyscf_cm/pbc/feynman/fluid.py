@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.pbc.feynman import f_sum, pairs, sampling, sheet
+from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, sheet
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.q_loop import ActiveModes, Task
 from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
@@ -21,6 +22,7 @@ from pyscf_cm.runtime.resources import Resources
 # Stiffer modes keep their share of S but get this frequency, in hartree. Their squares would swamp the soft ones.
 STIFFEST = 3e3
 LEAST_FADE = 1e-6
+RANK_PER_ATOM = 300  # of a molecule's S, for the estimate of memory
 CURE = "Lower ke_cutoff, or use a larger orbital basis."
 WINDOW_CURE = (
     "The window takes more than the f-sum holds. Narrow it, or use a larger basis, a denser k mesh or more smearing."
@@ -36,7 +38,7 @@ class Settings:
     window: float
     taper: float = 0.0
     frozen: int = 0
-    cut: coulomb.Cut | None = None
+    cut: coulomb.Truncation | None = None
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,14 @@ class Source:
 
     settings: Settings
     spins: list[Spin]
+    threads: int = 1  # that fit in memory; they work on one q where the q are not spread over them
 
     def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
         mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
         blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
-            spin.here, spin.there, q, miller, mesh, settings.window
+            spin.here, spin.there, q, miller, mesh, settings.window, min(self.threads, lib.num_threads())
         )
         # A fading wave leaves the interaction, and as a field it stiffens until it cannot move.
         fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
@@ -83,8 +86,26 @@ class Source:
         overlaps = np.hstack([factor @ vectors * np.sqrt(capped / frequencies), explicit * np.sqrt(gaps)])
         return ActiveModes(np.concatenate([capped, gaps]) ** 2, rows[:, None] * overlaps, None, frozen)
 
+    def _molecule_modes(self, spin: Spin) -> ActiveModes:
+        settings, lattice = self.settings, self.settings.lattice
+        miller, waves = (part[part.any(axis=1)] for part in lattice.sphere(np.zeros(3), settings.cutoff))
+        fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
+        rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / lattice.volume)
+        mesh, stiffer = pairs.pair_mesh(lattice, settings.top, settings.cutoff), 1 + (1 - fade) ** 2 / fade
+        squares = (waves**2).sum(axis=1)
+        weights = (np.exp(-squares / (8 * settings.omega**2)) if settings.omega else 1 / (1 + squares)) / stiffer
+        frequencies, overlaps, structure = isolated.solve(
+            spin.here, spin.f_sum, miller, waves, stiffer, weights, mesh, CURE
+        )
+        capped = np.minimum(frequencies, STIFFEST)
+        overlaps *= rows[:, None]
+        overlaps *= np.sqrt(capped / frequencies)
+        held = np.einsum("kn,kn->n", overlaps, overlaps) @ (1 / capped)
+        return ActiveModes(capped**2, overlaps, None, float(rows**2 @ structure - held) / 4)
+
     def modes_at(self, q: np.ndarray) -> modes.Modes:
-        parts = [self._spin_modes(spin, q) for spin in self.spins]
+        molecule = isinstance(self.settings.cut, coulomb.Sphere)
+        parts = [self._molecule_modes(spin) if molecule else self._spin_modes(spin, q) for spin in self.spins]
         joined = modes.join(parts)
         return ActiveModes(joined.omega2, joined.coupling, None, sum(part.frozen_fluctuation for part in parts))
 
@@ -110,6 +131,12 @@ def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float,
         )
         + 3e7
     )
+    if isinstance(settings.cut, coulomb.Sphere):  # A, and three arrays of the rank of S
+        work = (
+            8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + len(ground.atoms.labels))))
+            + 48 * bands * points
+            + 1e8
+        )
     return float(stored + 5e6 * spins * len(ground.atoms.labels)), float(work)
 
 
@@ -160,11 +187,14 @@ class FeynmanFluid:
         base = self._base(sampling.is_at_hand(self.ground, self.grid) and self.grid.holds(q + target.origin))
         others = [here for here, _ in base] if stays else self._sheets(target, at_hand=False)
         spins = [Spin(here, there, rule) for (here, rule), there in zip(base, others, strict=True)]
-        self._last = target, Source(self.settings, spins)
+        self._last = target, Source(self.settings, spins, self.resources.workers(0, self.memory_per_q))
         return self._last[1]
 
     def solvers(self, qs: np.ndarray) -> Iterator[Task]:
-        if not qs.any(axis=1).all():
+        if isinstance(self.settings.cut, coulomb.Sphere):
+            if qs.any():
+                raise ValueError("A molecule in a box has modes at q = 0 alone. For others give coulomb='periodic'.")
+        elif not qs.any(axis=1).all():
             raise ValueError("The Feynman fluid has no modes at q = 0. Take a small q, or use dielectric_tensor().")
         return (Task(self._source(q), q) for q in qs)
 

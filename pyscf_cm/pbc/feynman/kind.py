@@ -14,7 +14,7 @@ from pyscf_cm.pbc.feynman import meshes, sampling, sheet
 from pyscf_cm.pbc.feynman.fluid import FeynmanFluid, Settings, memory
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, Job
 from pyscf_cm.pbc.reciprocal import qmesh
-from pyscf_cm.pbc.reciprocal.coulomb import Cut
+from pyscf_cm.pbc.reciprocal.coulomb import Sphere, Truncation
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.pbc.response import spectra
@@ -89,16 +89,26 @@ class Feynman(CrystalKind[CrystalState]):
     def _frozen(self, job: Job) -> int:
         return job.once("frozen bands", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
 
-    def cut(self, job: Job) -> Cut | None:
+    def cut(self, job: Job) -> Truncation | None:
         return job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
 
     def _flat(self, job: Job) -> tuple[int, ...]:
-        return cut.axes if (cut := self.cut(job)) else ()
+        """The axes along which the q mesh is not shifted. With no new bands to be had, the odd ones are not."""
+        flat, kmesh = cut.axes if (cut := self.cut(job)) else (), self._grid(job.ground).mesh
+        odd = {axis for axis in range(3) if kmesh[axis] % 2}
+        if self.qmesh is None and odd - {*flat} and len({*flat, *odd}) < 3 and not job.ground.finds_new_bands:
+            return tuple(sorted({*flat, *odd}))
+        return flat
+
+    def q_points(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        return qmesh.shifted(self.qmesh_used(job), self.rotations(job), self._flat(job))
 
     def qmesh_used(self, job: Job) -> Mesh:
-        flat = self._flat(job)
-        mesh = self.qmesh or meshes.automatic(job.ground, self._grid(job.ground).mesh, flat)
-        a, b, c = (1 if axis in flat else size for axis, size in enumerate(mesh))
+        cut, mesh = (
+            self.cut(job),
+            self.qmesh or meshes.automatic(job.ground, self._grid(job.ground).mesh, self._flat(job)),
+        )
+        a, b, c = (1 if cut and axis in cut.axes else size for axis, size in enumerate(mesh))
         return a, b, c
 
     def held(self, job: Job) -> dict[str, object]:
@@ -157,6 +167,10 @@ class Feynman(CrystalKind[CrystalState]):
 
     def plan_memory(self, job: Job, cutoff: float) -> None:
         ground, grid = job.ground, self._grid(job.ground)
+        if isinstance(self.cut(job), Sphere) and (self.window or grid.size > 1):
+            raise ValueError(
+                "A molecule in a box takes no window and no kmesh. Leave them out, or give coulomb='periodic'."
+            )
         mesh = self.qmesh_used(job)
         if not (stays := meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
             ground.require_potential(f"With qmesh={mesh} on the k mesh {grid.mesh}, k + q leaves the k mesh")
@@ -207,7 +221,11 @@ class Feynman(CrystalKind[CrystalState]):
 
     def fingerprint(self, job: Job) -> object:
         plain = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
-        return (*plain, self._frozen(job), self._flat(job)) if self._frozen(job) or self._flat(job) else plain
+        return (
+            (*plain, self._frozen(job), self._flat(job), bool(self.cut(job)))
+            if self._frozen(job) or self._flat(job)
+            else plain
+        )
 
     def dielectric_tensor(self, job: Job, local_fields: bool) -> np.ndarray:
         ground, mesh = job.ground, self._grid(job.ground).mesh

@@ -23,14 +23,14 @@ def _divisors(number: int) -> list[int]:
 
 
 def stays_on_mesh(kmesh: Mesh, mesh: Mesh, flat: tuple[int, ...] = ()) -> bool:
-    """q is zero along the axes ``flat``."""
+    """The q mesh is not shifted along the axes ``flat``."""
     return all(axis in flat or kmesh[axis] % (2 * mesh[axis]) == 0 for axis in range(3))
 
 
 def automatic(ground: CrystalState, kmesh: Mesh, flat: tuple[int, ...] = ()) -> Mesh:
     """The least that is dense enough. If the k mesh is even it needs no new bands, and so it may be less dense."""
     even = stays_on_mesh(kmesh, (1, 1, 1), flat)
-    choices = [[1] if axis in flat else _divisors(size // 2 if even else size) for axis, size in enumerate(kmesh)]
+    choices = [_divisors(size // 2 if even and axis not in flat else size) for axis, size in enumerate(kmesh)]
     dense = qmesh.automatic(ground.lattice, LAYER_STEP if is_layered(ground) else qmesh.SPACING)
     a, b, c = (next((n for n in sizes if n >= least), sizes[-1]) for sizes, least in zip(choices, dense, strict=True))
     return a, b, c

@@ -18,10 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyscf_cm.core import linalg
 from pyscf_cm.pbc.feynman.little_group import LittleGroup
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
+from pyscf_cm.runtime.resources import thread_map
+
+Step = tuple[np.ndarray, int, bool]  # of ``LittleGroup.walk``
 
 BLOCK = 2**17  # products of two bands on the mesh, at once: they stay in the cache
 ROWS = 1024  # of X, for one matrix product
@@ -34,6 +38,26 @@ class Sums(NamedTuple):
     amplitudes: np.ndarray  # (transition, K): their parts of S are a* a
     stiffening: np.ndarray | float = 0.0  # what frozen bands add to the f-sum
     left_out: np.ndarray | float = 0.0  # the diagonal of what they would add to ``blocked``, to be summed over K
+
+
+class _Gram:
+    """The sum of weight X* X, from rows that wait until they fill a large matrix product."""
+
+    def __init__(self, size: int) -> None:
+        self._sum, self._rows = np.zeros((size, size), dtype=complex), 0
+        self._waiting: list[np.ndarray] = []
+
+    def add(self, weights: np.ndarray, x: np.ndarray) -> None:
+        self._waiting.append(np.sqrt(weights[weights > 0, None]) * x[weights > 0])
+        self._rows += len(self._waiting[-1])
+        if self._rows >= ROWS:
+            self.total()
+
+    def total(self) -> np.ndarray:
+        if self._rows:
+            self._sum += linalg.gram(np.concatenate(self._waiting))
+        self._waiting, self._rows = [], 0
+        return self._sum
 
 
 def pair_mesh(lattice: Lattice, top: float, cutoff: float) -> Mesh:
@@ -72,6 +96,13 @@ class _Elements:
         return result
 
 
+def among(bands: Bands, miller: np.ndarray, mesh: Mesh, volume: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """X at q = 0 for the pairs i <= j of the bands at one k, with those i and j."""
+    elements, (i, j) = _Elements(miller, mesh, volume), np.triu_indices(len(bands.weights))
+    values = elements.values(bands)
+    return elements(values, values.conj(), i, j), i, j
+
+
 def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarray, np.ndarray]:
     """The gaps and the weights of the transitions, up or down; each way has half."""
     rises = there.energies - here.energies[:, None]
@@ -80,23 +111,14 @@ def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarr
     return abs(rises), shares * ((abs(rises) > LEAST_GAP) & (shares > LEAST_SHARE))
 
 
-def sums(first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float) -> Sums:
-    elements = _Elements(miller, mesh, first.lattice.volume)
-    group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
-    total = np.zeros((len(miller), len(miller)), dtype=complex)
-    gaps, amplitudes = [np.zeros(0)], [np.zeros((0, len(miller)), dtype=complex)]
-    waiting: list[np.ndarray] = []
-
-    def add() -> None:
-        rows = np.concatenate(waiting)
-        np.add(total, rows.conj().T @ rows, out=total)
-        waiting.clear()
-
-    values, held = np.zeros(0), 0
-    stiffening, left_out = np.zeros_like(total) if first.frozen else 0.0, np.zeros(len(miller))
-    for k, count, continues in group.walk():
-        here, there = first.at(k), second.at(k + q)
-        kets, values = values if continues else elements.values(here), elements.values(there)
+def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elements: _Elements, window: float) -> Sums:
+    size = len(elements.places)
+    blocked_sum, stiffening, left_out = _Gram(size), _Gram(size), np.zeros(size)
+    gaps, amplitudes = [np.zeros(0)], [np.zeros((0, size), dtype=complex)]
+    there, values = None, np.zeros(0)
+    for k, count, continues in steps:
+        here, kets = (there, values) if continues and there else (at_k := first.at(k), elements.values(at_k))
+        values = elements.values(there := second.at(k + q))
         bras, blocked = values.conj(), count * np.minimum(here.weights[:, None], there.weights)
         rises, shares = _explicit_shares(here, there, window) if window else (blocked, np.zeros_like(blocked))
         above, beyond = here.active(first.frozen)[:, None], there.active(first.frozen)
@@ -105,20 +127,35 @@ def sums(first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: M
         for start in range(0, len(pairs), ROWS):
             i, j = pairs[start : start + ROWS].T
             x = elements(kets, bras, i, j)
-            if (explicit := shares[i, j] > 0).any():
+            if window and (explicit := shares[i, j] > 0).any():
                 gaps.append(rises[i, j][explicit])
                 amplitudes.append(np.sqrt(count * shares[i, j][explicit, None]) * x[explicit])
             if first.frozen:
                 left_out += (blocked * (1 - active))[i, j] @ (x.real**2 + x.imag**2)
-                mixed = active[i, j] == 0.5
-                rows = np.sqrt(blocked[i, j] * abs(here.energies[i] - there.energies[j]) / 2)[mixed, None] * x[mixed]
-                stiffening += rows.conj().T @ rows
-            waiting.append(np.sqrt((blocked * active)[i, j, None]) * x)
-            if (held := held + len(x)) >= ROWS:
-                add()
-                held = 0
-    if waiting:
-        add()
-    if isinstance(stiffening, np.ndarray):
-        stiffening = group.average(stiffening)
-    return Sums(group.average(total), np.concatenate(gaps), np.concatenate(amplitudes), stiffening, left_out)
+                stiffening.add(blocked[i, j] * abs(here.energies[i] - there.energies[j]) / 2 * (active[i, j] == 0.5), x)
+            blocked_sum.add((blocked * active)[i, j], x)
+    return Sums(
+        blocked_sum.total(),
+        np.concatenate(gaps),
+        np.concatenate(amplitudes),
+        stiffening.total() if first.frozen else 0.0,
+        left_out,
+    )
+
+
+def sums(
+    first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float, threads: int = 1
+) -> Sums:
+    elements = _Elements(miller, mesh, first.lattice.volume)
+    group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
+    steps = list(group.walk())
+    runs = [steps[run[0] : run[-1] + 1] for run in np.array_split(range(len(steps)), min(threads, len(steps)))]
+    parts = thread_map(lambda run: _along(run, first, second, q, elements, window), runs, len(runs))
+    blocked, gaps, amplitudes, stiffening, left_out = zip(*parts, strict=True)
+    return Sums(
+        group.average(sum(blocked[1:], blocked[0])),
+        np.concatenate(gaps),
+        np.concatenate(amplitudes),
+        group.average(np.sum(stiffening, axis=0)) if first.frozen else 0.0,
+        sum(left_out),
+    )

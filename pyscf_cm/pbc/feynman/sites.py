@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 
+from pyscf_cm.pbc import natural_orbitals
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
 from pyscf_cm.pbc.reciprocal import symmetry
@@ -36,7 +37,7 @@ def fill(sites: list[NaturalOrbitals], sheet: Sheet, resources: Resources) -> No
     symmetric = all(site.is_kept_by(operation.rotation) for site in sites for operation in operations)
     parts = list(sheet.occupied(whole_stars=not symmetric)) if sites else []
     rows = resources.map(
-        lambda bands: [site.rows(bands) for site in sites], parts, resources.workers(0, 5e7), "on-site, blocks of bands"
+        lambda bands: natural_orbitals.rows(sites, bands), parts, resources.workers(0, 5e7), "on-site, blocks of bands"
     )
     step = max(1, ROWS * len(parts) // max(1, sum(2 * len(bands.weights) for bands in parts)))
     while blocks := list(itertools.islice(rows, step)):

@@ -1,6 +1,8 @@
 """The Coulomb kernel, periodic or cut off across a vacuum (Ismail-Beigi, Phys. Rev. B 73, 233103 (2006)).
 
 v_K -> v_K [1 - exp(-K_plane L / 2) cos(K_z L / 2)],     with q_z = 0 in a cell of height L
+
+Around a molecule it is (1/r - 1/R) within R. No response feels the constant, and with no step at R a small box will do.
 """
 
 from __future__ import annotations
@@ -31,6 +33,18 @@ class Cut:
         return np.asarray(1 - np.exp(-planar / 2) * np.cos(waves @ vector / 2))
 
 
-def rows(waves: np.ndarray, omega: float | None, cut: Cut | None) -> np.ndarray:
+@dataclass(frozen=True)
+class Sphere:
+    radius: float
+    axes = (0, 1, 2)
+
+    def factor(self, waves: np.ndarray) -> np.ndarray:
+        return 1 - np.sinc(np.linalg.norm(waves, axis=1) * self.radius / np.pi)
+
+
+Truncation = Cut | Sphere
+
+
+def rows(waves: np.ndarray, omega: float | None, cut: Truncation | None) -> np.ndarray:
     """sqrt(v(K))."""
     return plane_waves.coulomb_rows(waves, omega) * (1 if cut is None else np.sqrt(cut.factor(waves)))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.fft
 Mesh = tuple[int, int, int]
 
 AXES = (-3, -2, -1)
+WIDEST_PRODUCT = 64  # waves along an axis, up to which three matrix products beat an FFT of a half-empty mesh
 K_DIGITS = 6  # two k points that agree to this many digits are the same
 
 
@@ -22,11 +24,11 @@ K_DIGITS = 6  # two k points that agree to this many digits are the same
 class Lattice:
     vectors: np.ndarray  # one in each row
 
-    @property
+    @cached_property
     def reciprocal(self) -> np.ndarray:
         return 2 * np.pi * np.linalg.inv(self.vectors).T
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return float(abs(np.linalg.det(self.vectors)))
 
@@ -96,14 +98,37 @@ def bloch_phase(k: np.ndarray, mesh: Mesh) -> np.ndarray:
 
 def periodic_part(miller: np.ndarray, coefficients: np.ndarray, mesh: Mesh) -> np.ndarray:
     """sum_G c_G exp(iG.r) on the mesh, flattened; the last axis of ``coefficients`` runs over G."""
-    box = np.zeros((*coefficients.shape[:-1], int(np.prod(mesh))), dtype=complex)
-    box[..., np.ravel_multi_index(tuple(miller.T), mesh, mode="wrap")] = coefficients
-    values = scipy.fft.ifftn(box.reshape(*box.shape[:-1], *mesh), axes=AXES, norm="forward", overwrite_x=True)
-    return values.reshape(box.shape)
+    lowest = miller.min(axis=0, initial=0)
+    widths = miller.max(axis=0, initial=0) - lowest + 1
+    if (widths > mesh).any() or widths.max() > WIDEST_PRODUCT:
+        box = np.zeros((*coefficients.shape[:-1], int(np.prod(mesh))), dtype=complex)
+        box[..., np.ravel_multi_index(tuple(miller.T), mesh, mode="wrap")] = coefficients
+        values = scipy.fft.ifftn(box.reshape(*box.shape[:-1], *mesh), axes=AXES, norm="forward", overwrite_x=True)
+        return values.reshape(box.shape)
+    factors = [
+        _roots(size)[np.arange(low, low + width) % size] for size, low, width in zip(mesh, lowest, widths, strict=True)
+    ]
+    return separable_transform(boxed(miller, coefficients, lowest, widths), factors).reshape(
+        *coefficients.shape[:-1], int(np.prod(mesh))
+    )
+
+
+@cache
+def _roots(size: int) -> np.ndarray:
+    return np.asarray(np.exp(2j * np.pi * (np.outer(np.arange(size), np.arange(size)) % size) / size))
+
+
+def boxed(miller: np.ndarray, coefficients: np.ndarray, lowest: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The coefficients in a box of Miller indices from ``lowest`` on."""
+    box = np.zeros((*coefficients.shape[:-1], int(widths.prod())), dtype=complex)
+    box[..., (miller - lowest) @ [widths[1] * widths[2], widths[2], 1]] = coefficients
+    return box.reshape(*box.shape[:-1], *widths)
 
 
 def separable_transform(values: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
     """out[..., a, b, c] = sum values[..., i, j, l] factors[0][i, a] factors[1][j, b] factors[2][l, c]."""
+    if not values.size:
+        return np.zeros((*values.shape[:-3], *(factor.shape[1] for factor in factors)), dtype=complex)
     flat = values.reshape(-1, values.shape[-1])
     last = np.ascontiguousarray(factors[2])
     product = flat @ last if np.iscomplexobj(values) else (flat @ last.view(float)).view(complex)
@@ -130,6 +155,8 @@ class Bands(NamedTuple):
 
     def active(self, frozen: int) -> np.ndarray:
         """Which bands lie above the lowest ``frozen``."""
+        if not frozen:
+            return np.ones(len(self.energies), dtype=bool)
         return np.asarray(np.argsort(np.argsort(self.energies, kind="stable")) >= frozen)
 
     def without(self, frozen: int) -> Bands:

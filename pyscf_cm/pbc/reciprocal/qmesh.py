@@ -45,12 +45,12 @@ def true_rotations(ground: CrystalState) -> list[np.ndarray]:
 def shifted(mesh: Mesh, rotations: list[np.ndarray], flat: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
     """The independent points of q = (j + 1/2)/n and their weights, which add up to 1. q and -q are always merged.
 
-    Along the axes ``flat``, q is zero.
+    Along the axes ``flat`` they are j/n.
     """
     owners: dict[tuple[float, ...], int] = {}
     points: list[np.ndarray] = []
     counts: list[int] = []
-    for q in (plane_waves.fractions(mesh) + 0.5 / np.array(mesh)) * ~np.isin(range(3), flat):
+    for q in plane_waves.fractions(mesh) + 0.5 / np.array(mesh) * ~np.isin(range(3), flat):
         if key(q) not in owners:
             for rotation in (np.eye(3), *rotations):
                 for sign in (1, -1):

@@ -18,6 +18,7 @@ from pyscf_cm.runtime.resources import Resources
 SAME_BANDS = 1e-3  # hartree: with pw.x's default conv_thr, a run's own bands come back within this
 # Of the levels, in rydberg. The response at small q is a small difference between the bands at k and at k + q.
 THRESHOLD = 1e-12
+SPELLINGS = {"martyna_tuckerman": "mt", "makov_payne": "mp"}  # pw.x does not read what it writes
 SPARE = 2  # empty bands, which show whether there is a gap
 
 
@@ -27,7 +28,7 @@ def solve(run: Save, ks: np.ndarray, count: int, command: program.Command, resou
     ks, spins = np.vstack([ks, run.points[0][0].k]), len(run.points)  # the last one checks the potential
     program.plan_memory(structure, run.cutoff, count, spins * len(ks), resources)
     keywords = {
-        **run.keywords,
+        **{name: SPELLINGS.get(str(value), value) for name, value in run.keywords.items()},
         "calculation": "bands",
         "ecutwfc": 2 * run.cutoff,
         "input_dft": run.xc,

@@ -218,6 +218,9 @@ def run(folder: Path, structure: Structure, text: str, command: Command, k_point
         cure = "\nGive smearing, or input_data such as mixing_beta=0.2 and electron_maxstep=300." * (
             "NOT achieved" in output
         )
+        cure += "\nIt may be older than the pw.x that made the run. Give that one as command." * (
+            "reading xml" in output
+        )
         raise Failure(f"pw.x failed (exit code {process.returncode}). It says:\n{_message(output)}{cure}")
     resources.log.info("pw.x took %.1f s", time.perf_counter() - start)
     return folder / f"{PREFIX}.save"

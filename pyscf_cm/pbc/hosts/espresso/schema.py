@@ -33,7 +33,7 @@ FUNCTIONALS = {
 SHAPES = {"gaussian": "gaussian", "fd": "fermi", "mp": "methfessel-paxton", "mv": "cold"}
 # Keywords of pw.x that change the potential, by their place in the file.
 OF_POTENTIAL = {
-    "assume_isolated": "input/boundary_conditions/assume_isolated",
+    "assume_isolated": "output/boundary_conditions/assume_isolated",
     "dipfield": "input/electric_field/dipole_correction",
     "edir": "input/electric_field/electric_field_direction",
     "emaxpos": "input/electric_field/potential_max_position",
