@@ -51,7 +51,7 @@ def _around_molecule(ground: CrystalState, warn: kinds.Warn) -> Sphere:
     if _far_pairs(ground, sphere.radius) > MOST_FAR:
         warn(
             "The box is too small for this molecule's energy to be free of it. Along every axis, make it twice as "
-            "long as the molecule with 3 angstrom added."
+            "long as the molecule with 2.5 angstrom added."
         )
     return sphere
 

@@ -23,8 +23,12 @@ LEAST_CUTOFF, FILE_CUTOFF = 20.0, 30.0  # hartree: with GTH, and with a file, as
 SMEARING = 0.01
 # 1/bohr between k points, at most.
 METAL_STEP, INSULATOR_STEP, MOLECULAR_STEP = 0.15, 0.18, 0.3
-# Angstrom of electrons beyond the outermost nuclei, on both sides together.
-SLAB_TAILS, MOLECULE_TAILS = 4.5, 3.0
+# Angstrom of electrons, on both sides together: beyond a slab's outermost nuclei, and a molecule's covalent radii.
+SLAB_TAILS, MOLECULE_TAILS = 4.5, 1.7
+LEAST_BOX = 9.5
+FILE_MARGIN = (
+    1.15  # on a free atom's cutoff: a box's few plane waves put noise of 0.8 kJ/mol on water at 30 Ha, none at 40
+)
 
 
 def with_box(atoms: Atoms) -> Atoms:
@@ -36,8 +40,13 @@ def with_box(atoms: Atoms) -> Atoms:
         )
     vectors = np.array(atoms.cell.complete())
     for axis in np.flatnonzero(missing):
-        reach = np.ptp(atoms.positions @ vectors[axis]) + SLAB_TAILS
-        vectors[axis] *= 2 * (reach if atoms.pbc.any() else atoms.get_all_distances().max() + MOLECULE_TAILS)
+        if atoms.pbc.any():
+            vectors[axis] *= 2 * (np.ptp(atoms.positions @ vectors[axis]) + SLAB_TAILS)
+        else:
+            radii = covalent_radii[atoms.numbers]
+            vectors[axis] *= max(
+                LEAST_BOX, 2 * ((atoms.get_all_distances() + radii + radii[:, None]).max() + MOLECULE_TAILS)
+            )
     atoms.cell = vectors
     if len(close := neighbor_list("d", atoms, 0.5)):
         raise ValueError(f"Two atoms are {close.min():.2f} angstrom apart. Check the positions, and the cell's faces.")
@@ -80,7 +89,10 @@ def is_made_for(potential: upf.Pseudo, xc: str) -> bool:
 
 
 def cutoff(potentials: list[upf.Pseudo], from_files: bool) -> float:
-    needs = [max(potential.suggested_cutoff, potential.atom_cutoff) for potential in potentials]
+    needs = [
+        max(potential.suggested_cutoff, potential.atom_cutoff * (FILE_MARGIN if from_files else 1))
+        for potential in potentials
+    ]
     return float(5 * np.ceil(max(FILE_CUTOFF if from_files else LEAST_CUTOFF, *needs) / 5))
 
 

@@ -20,6 +20,7 @@ class Waves(NamedTuple):
 
     miller: np.ndarray
     values: np.ndarray  # (band, G); for a density, the total and then any magnetisation
+    halved: bool = False  # whether the file had only the first half
 
 
 def _whole(miller: np.ndarray, values: np.ndarray, half: bool) -> Waves:
@@ -28,7 +29,7 @@ def _whole(miller: np.ndarray, values: np.ndarray, half: bool) -> Waves:
     if not half:
         return Waves(miller.astype(int), values)
     others = miller.any(axis=1)
-    return Waves(np.vstack([miller, -miller[others]]).astype(int), np.hstack([values, values[:, others].conj()]))
+    return Waves(np.vstack([miller, -miller[others]]).astype(int), np.hstack([values, values[:, others].conj()]), True)
 
 
 def locate(folder: Path, name: str) -> Path | None:
@@ -81,13 +82,19 @@ def density(path: Path) -> Waves:
 
 
 def write_density(folder: Path, waves: Waves, reciprocal: np.ndarray) -> None:
-    """In both formats, so that any build of pw.x finds its own."""
+    """In both formats, so that any build of pw.x finds its own. It relies on the order in which they were stored."""
+    if waves.halved:
+        count = (len(waves.miller) + 1) // 2
+        waves = Waves(waves.miller[:count], waves.values[:, :count], True)
     miller, sizes = waves.miller.astype("<i4"), {"ngm_g": len(waves.miller), "nspin": len(waves.values)}
     with FortranFile(folder / f"{DENSITY}.dat", "w") as file:
-        for record in (np.array([0, *sizes.values()], "<i4"), reciprocal, miller, *waves.values):
+        for record in (np.array([waves.halved, *sizes.values()], "<i4"), reciprocal, miller, *waves.values):
             file.write_record(np.ascontiguousarray(record))
     with h5py.File(folder / f"{DENSITY}.hdf5", "w") as file:
-        file.attrs.update({name: np.int32(size) for name, size in sizes.items()}, gamma_only=np.bytes_(".FALSE."))
+        file.attrs.update(
+            {name: np.int32(size) for name, size in sizes.items()},
+            gamma_only=np.bytes_(".TRUE." if waves.halved else ".FALSE."),
+        )
         file.create_dataset("MillerIndices", data=miller).attrs.update(
             zip(("bg1", "bg2", "bg3"), reciprocal, strict=True)
         )

@@ -75,7 +75,7 @@ class EspressoState(CrystalState):
 
     @cached_property
     def density_on_mesh(self) -> np.ndarray:
-        miller, values = self.host.run.density
+        miller, values, _ = self.host.run.density
         mesh = [scipy.fft.next_fast_len(2 * int(n) + 1, real=True) for n in abs(miller).max(axis=0)]
         self.resources.require(8 * 7 * len(values) * np.prod(mesh), "The density", "take a smaller cell")
         half = miller[:, 2] >= 0

@@ -86,7 +86,7 @@ def read_bands(xml: Schema, resources: Resources) -> list[list[KPoint]]:
                 f"{folder} has no bands, or not all: {stems[spin]}{index + 1} is missing. Run pw.x with disk_io='low', "
                 "which is its default, and copy the whole folder."
             )
-        k, (miller, values) = files.bands(path)
+        k, (miller, values, _) = files.bands(path)
         top = (((miller + ks[index]) @ lattice.reciprocal) ** 2).sum(axis=1).max() / 2
         if (
             abs(k - ks[index] @ lattice.reciprocal).max() > 1e-6

@@ -1,0 +1,211 @@
+"""Running pw.x, reading its folders, and refusing those that cannot be used."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, fcc111, graphene, molecule
+from programs import CHEAP, SILICON, build, energy, run, silicon
+from pyscf.pbc import gto
+from pytest import approx
+
+from pyscf_cm import espresso
+from pyscf_cm.pbc.hosts.espresso import choices, gth, upf
+from pyscf_cm.pbc.hosts.gaussian import pseudopotential
+
+
+@pytest.fixture(params=["dat", "hdf5"])
+def folder(request, tmp_path):
+    return Path(shutil.copytree(silicon(build(request.param)).save.folder, tmp_path / "my run's.save"))
+
+
+def listing(folder):
+    return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in folder.parent.rglob("*")}
+
+
+def test_a_folder_is_found_and_never_written_to(folder):
+    before = listing(folder)
+    for path in (folder, folder.parent, folder.with_suffix(""), folder / "data-file-schema.xml"):
+        assert espresso.load(path).e_tot == approx(silicon().e_tot, abs=1e-8)
+    energy(espresso.load(folder, command=build("hdf5"), verbose=0), qmesh=(2, 2, 2))  # which takes new bands
+    assert listing(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "text"),
+    [
+        ("<uspp>false", "<uspp>true", "SG15"),
+        ("<paw>false", "<paw>true", "PseudoDojo"),
+        ("<noncolin>false", "<noncolin>true", "non-collinear"),
+        ("</functional>", "</functional><dftU/>", r"DFT\+U"),
+        ("<functional>PBE", "<functional>HSE", "hybrids"),
+        ("<tot_charge>0", "<tot_charge>1", "charged"),
+        ("<calculation>scf", "<calculation>bands", "band path"),
+        ("<calculation>scf", "<calculation>nscf", "overwritten"),
+        ("<convergence_achieved>true", "<convergence_achieved>false", "did not converge"),
+        ("status>0", "status>255", "did not finish"),
+        ("</qes:espresso>", "", "truncated"),
+    ],
+)
+def test_a_run_of_another_kind(folder, old, new, text):
+    xml = folder / "data-file-schema.xml"
+    assert old in xml.read_text()
+    xml.write_text(xml.read_text().replace(old, new))
+    with pytest.raises((NotImplementedError, ValueError, RuntimeError), match=text):
+        espresso.load(folder)
+
+
+@pytest.mark.parametrize("name", ["wfc2.*", "charge-density.*", "Si.upf"])
+def test_a_truncated_or_missing_file(folder, name):
+    (path,) = folder.glob(name)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ValueError, match="truncated"):
+        espresso.load(folder)
+    path.unlink()
+    with pytest.raises(FileNotFoundError, match=r"disk_io|Copy"):
+        espresso.load(folder)
+
+
+@pytest.mark.parametrize("names", ["wfc*", "charge-density*", "[wc]*"])
+def test_files_that_a_later_run_has_overwritten(names, tmp_path):
+    first, second = (SILICON.copy() for _ in range(2))
+    first.positions[1] += 0.02
+    second.positions[1] += 0.1
+    old, new = (run(atoms, **CHEAP) for atoms in (first, second))
+    for path in new.save.folder.glob(names):
+        shutil.copy(path, old.save.folder)
+    with pytest.raises(ValueError, match="overwritten"):
+        espresso.load(old.save.folder)
+
+
+def test_a_list_of_k_points_is_no_mesh(tmp_path):
+    source = silicon().save.folder.parent
+    shutil.copy(source / "Si.upf", tmp_path)
+    text = (source / "pw.in").read_text().replace("automatic\n2 2 2 0 0 0", "crystal\n2\n0 0 0 1\n0.1 0 0.3 1")
+    subprocess.run([build()], input=text, text=True, cwd=tmp_path, capture_output=True, check=True)
+    with pytest.raises(NotImplementedError, match="K_POINTS automatic"):
+        espresso.load(tmp_path)
+
+
+def test_a_finished_run_is_used_again_and_paths_stay_text(tmp_path):
+    odd = tmp_path / 'it\'s $(touch x); a "folder"'
+    odd.mkdir()
+    (odd / "Si_ONCV_PBE-1.0.upf").write_text("an older version")
+    (odd / "Si_ONCV_PBE_FR-1.3.upf").write_text("one for spin-orbit coupling")
+    (odd / "Si_ONCV_PBE-1.2.upf").write_bytes(gth.pseudo("Si", "pbe").text)
+    (odd / "pw.x").symlink_to(build())
+    options = {**CHEAP, "folder": odd, "pseudos": odd, "input_data": {"title": "a', ecutwfc=1 /"}}
+    assert run(SILICON, **options, command=odd / "pw.x").e_tot == approx(silicon().e_tot, abs=1e-8)
+    assert run(SILICON, **options, command="no-such-pw.x").e_tot == approx(silicon().e_tot, abs=1e-8)
+    assert not list(tmp_path.rglob("x"))
+    with pytest.raises(FileNotFoundError, match="conda install"):
+        run(bulk("Si", a=5.4), **options, command="no-such-pw.x")
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "text"),
+    [
+        ({"input_data": {"ecutrho": 1.0}}, RuntimeError, "ecutrho"),
+        ({"input_data": {"electron_maxstep": 1}}, RuntimeError, "convergence NOT achieved"),
+        ({"input_data": {"title": "a\nb"}}, ValueError, "one line"),
+        ({"input_data": {"mixing_betta": 0.1}}, ValueError, "mixing_betta"),
+        ({"input_data": {"outdir": "/"}}, ValueError, "folder"),
+        ({"input_data": {"system": {"tot_charge": 1}}}, NotImplementedError, "charged"),
+        ({"xc": "pbe0"}, NotImplementedError, "hybrids"),
+        ({"kmesh": (40, 40, 40), "ke_cutoff": 100, "max_memory": 100}, MemoryError, "MB"),
+        ({"kpts": (2, 2, 2)}, TypeError, "kpts"),
+    ],
+)
+def test_bad_options(options, error, text):
+    with pytest.raises(error, match=text):
+        run(SILICON, **CHEAP | options)
+
+
+def test_exchange_at_full_range_is_refused_before_any_work():
+    with pytest.raises(NotImplementedError, match="Give omega"):
+        _ = silicon().CMRPA().e_tot
+    assert silicon().CMRPA(ke_cutoff=3).kernel() < -0.2
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_pw_x_ends_with_us(number, tmp_path):
+    def children():
+        return [p for p in Path("/proc").glob("[0-9]*/cwd") if str(tmp_path) in os.path.realpath(p) and p.exists()]
+
+    def wait_until(condition):
+        for _ in range(600):
+            if condition():
+                return True
+            time.sleep(0.05)
+
+    script = (
+        "import signal, sys; from ase.build import bulk; from pyscf_cm import espresso;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "espresso.PW(bulk('Si'), kmesh=(30,) * 3, ke_cutoff=60, folder=sys.argv[1], command=sys.argv[2]).run()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path, build()], stderr=subprocess.DEVNULL) as process:
+        assert wait_until(lambda: any("Program PWSCF" in path.read_text() for path in tmp_path.rglob("pw.out")))
+        assert children()
+        process.send_signal(number)
+    assert wait_until(lambda: not children())
+
+
+def test_only_what_has_no_gap_is_smeared():
+    sheet = graphene(a=2.46)
+    sheet.cell[2, 2] = 8
+    found = run(sheet, kmesh=(3, 3, 1), ke_cutoff=12), run(bulk("Al"), **CHEAP), silicon()
+    assert [mf.save.smearing is not None for mf in found] == [True, True, False]
+    assert choices.is_plainly_metallic(fcc111("Cu", (1, 1, 3), vacuum=5) + Atoms("C", [(0, 0, 12.5)]))
+    assert not choices.is_plainly_metallic(bulk("MgO", "rocksalt", a=4.2))
+
+
+def test_automatic_meshes_and_boxes():
+    assert choices.kmesh(SILICON, False) == (6, 6, 6) and choices.kmesh(bulk("Ar"), False) == (4, 4, 4)
+    assert choices.kmesh(sheet := choices.with_box(graphene()), False)[2] == 1 and sheet.cell[2, 2] >= 8
+    assert choices.with_box(molecule("H2O")).cell.lengths().min() > 9
+
+
+def test_a_pyscf_cell():
+    cell = gto.M(
+        a=SILICON.cell.array,
+        atom=list(zip(SILICON.symbols, SILICON.positions, strict=True)),
+        pseudo="gth-pbe",
+        basis="gth-szv",
+    )
+    assert run(cell, **CHEAP).e_tot == approx(silicon().e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize("element", ["C", "Si", "Cu"])
+def test_the_tables_of_a_upf_file_are_the_gth_projectors(element):
+    cell = gto.M(
+        a=8 * np.eye(3), atom=f"{element} 0 0 0", basis="gth-szv-molopt-sr", pseudo="gth-pbe", spin=None, verbose=0
+    )
+    (exact,), table = pseudopotential.projectors(cell), gth.pseudo(element, "pbe")
+    x = np.random.default_rng(0).normal(size=(50, 3)) * 0.4
+    kernels = [v.T @ h @ v for v, h in ((table.values(x), table.full_coupling), (exact.values(x), exact.coupling))]
+    assert kernels[0] == approx(kernels[1], abs=1e-5 * abs(kernels[1]).max())
+
+
+def test_a_file_of_version_1():
+    new = gth.pseudo("C", "pz")
+    r, beta = (
+        "\n".join(f"{x:.10E}".replace("E", "D") for x in values) for values in (new.r, new.projectors[0].values[:600])
+    )
+    text = (
+        "<PP_HEADER>\n0 Version\nC Element\nNC Type\nF Core\n SLA  PZ   NOGX NOGC   PZ Functional\n4.0 Z\n0 E\n0 0 "
+        f"Cutoffs\n</PP_HEADER>\n<PP_R>\n{r}\n</PP_R>\n<PP_BETA>\n1 0 Beta L\n600\n{beta}\n</PP_BETA>\n<PP_DIJ>\n1 "
+        f"Number\n1 1 {2 * new.coupling[0, 0]}\n</PP_DIJ>"
+    )
+    old, x = upf.parse(text.encode(), "old"), np.array([[0.1, 0.2, 0.3]])
+    assert choices.is_made_for(old, "pz") and old.valence == 4
+    assert old.values(x) == approx(new.values(x)) and old.coupling == approx(new.coupling)
+    with pytest.raises(NotImplementedError, match="SG15"):
+        upf.parse(re.sub("NC Type", "US Type", text).encode(), "old")
