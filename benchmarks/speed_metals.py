@@ -1,4 +1,4 @@
-"""The Feynman fluid's time beside KRPA's, beside the mean field's, and on denser k meshes. Run it on an idle machine.
+"""The Feynman fluid's time on PySCF, beside KRPA's and beside the mean field's. Run it on an idle machine.
 
 The mean field has PySCF's best settings: the k points' symmetry, multigrid, and its default tolerance. The fluid has
 omega = 0.5 and its defaults. Finished rows are kept, so a run resumes.
@@ -11,13 +11,11 @@ from typing import Any
 
 import blas  # noqa: F401
 import mean_fields
-import quick_scf
 import solids
 import speed_crystals
 from speed_crystals import kept
-from timing import exponent, header, row
+from timing import header, row
 
-MESHES = (4, 6, 8, 10, 12)
 SMEARING = 0.01
 
 
@@ -38,10 +36,6 @@ def on_pyscfs(name: str) -> Callable[[], float]:
     return total(by_pyscf(name))
 
 
-def on_mesh(k: int, q: int | None) -> Callable[[], float]:
-    return total(quick_scf.converged(f"speed_Al_{k}", aluminium(k)), qmesh=q and (q, q, q))
-
-
 def silicon(omega: float | None) -> Callable[[], float]:
     return mean_fields.silicon(4).CMRPA(fluids="feynman", omega=omega).kernel
 
@@ -59,11 +53,6 @@ def main() -> None:
     for name in ("Al", "graphite"):
         scf, own = by_pyscf(name)._seconds, kept(on_pyscfs, name)
         row(name, f"{scf:.0f}", f"{own.seconds:.1f} ({own.megabytes:.0f})", f"{own.seconds / scf:.3f}")
-    header("Al, s (MB)", *(f"{k}³" for k in MESHES), "exponents in N_k")
-    for label, q in (("automatic q mesh", None), ("q 2³", 2)):
-        seconds, sizes, _ = zip(*(kept(on_mesh, k, q) for k in MESHES), strict=True)
-        slopes = (exponent([k**3 for k in MESHES], own) for own in (seconds, sizes))
-        row(label, *map("{:.1f} ({:.0f})".format, seconds, sizes), "{:.2f} ({:.2f})".format(*slopes))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from programs import build
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
@@ -24,6 +25,7 @@ EXAMPLES = {  # with what each must print or draw
     "11-optimise_with_geometric.py": "harmonic frequencies",
     "12-optimise_with_ase.py": "bond length 0.7",
     "13-aluminium_plasmon.py": "aluminium_plasmon.png",
+    "14-quantum_espresso.py": "Feynman fluid: -7.",
 }
 
 
@@ -33,6 +35,11 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
+def find_pw_x(text, monkeypatch):
+    if "espresso" in text:
+        monkeypatch.setenv("PATH", f"{Path(build()).parent}{os.pathsep}{os.environ['PATH']}")
+
+
 def test_no_example_is_left_out():
     assert {path.name for path in ROOT.glob("examples/*.py")} == {*EXAMPLES, "06-mpi.py"}
 
@@ -40,6 +47,7 @@ def test_no_example_is_left_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(name, monkeypatch, capsys):
+    find_pw_x(name, monkeypatch)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert Path(EXAMPLES[name]).exists() or EXAMPLES[name] in capsys.readouterr().out
@@ -58,10 +66,11 @@ def test_two_mpi_ranks_give_the_reference_value():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_blocks_of_a_page_give_the_values_in_their_comments(page):
+def test_the_blocks_of_a_page_give_the_values_in_their_comments(page, monkeypatch):
     """The blocks run in order. A line such as ``print(x)  # 1.25`` must hold to its last digit."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     checked = []
+    find_pw_x(code, monkeypatch)
 
     def check(value, text):
         checked.append(text)

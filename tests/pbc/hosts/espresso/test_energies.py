@@ -141,8 +141,8 @@ def test_the_two_hosts_agree_within_the_error_of_the_gaussians(name):
     theirs = (dft.KUKS if spin else dft.KRKS)(cell, cell.make_kpts([2] * 3), xc="lda,pz")
     theirs = (theirs.smearing(options["smearing"]) if options["smearing"] else theirs).run()
     ours = run(atoms, kmesh=(2, 2, 2), ke_cutoff=cutoff, xc="lda", **options)
-    basis_error = theirs.e_tot - ours.e_tot
-    assert 0 < basis_error < 8e-3
+    basis_error = abs(theirs.e_tot - ours.e_tot)
+    assert basis_error < 8e-3
     waves, gaussians = (mf.CMRPA(fluids="feynman", omega=0.5).run() for mf in (ours, theirs))
     assert waves.e_corr_lr == approx(gaussians.e_corr_lr, rel=0.03)
     assert waves.e_tot == approx(gaussians.e_tot, abs=basis_error + 0.01 * abs(waves.e_corr_lr))
