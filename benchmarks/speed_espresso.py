@@ -10,17 +10,22 @@ from __future__ import annotations
 import functools
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import mean_fields
+import numpy as np
 import structures
 from ase import Atoms
 from ase.build import bulk, molecule
 from timing import cost, header, row
 
 from pyscf_cm import espresso
+from pyscf_cm.core import linalg
+from pyscf_cm.pbc.reciprocal import plane_waves
 
 CUTOFF = 4.5  # the fluid's, with its taper
 Q_MESHES = {"Si": (2, 2, 2), "graphene on Cu": (3, 3, 1)}  # the others are automatic
@@ -54,6 +59,30 @@ def total(folder: Path, pbc: tuple[bool, ...], cutoff: float, qmesh: Any = None)
     return lambda: mf.CMRPA(omega=0.5, ke_cutoff=cutoff, taper=0.4, qmesh=qmesh).e_tot
 
 
+def share_of_dgemm(folder: Path) -> float:
+    """The flops of the transforms and of the sums over pairs, over the whole time, beside one large product's rate."""
+    flops, transform, gram = [], plane_waves.separable_transform, linalg.gram
+
+    def counted_transform(values: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+        size = values.size
+        for step, factor in enumerate(factors[::-1]):
+            flops.append((8 if step or np.iscomplexobj(values) else 4) * size * factor.shape[1])
+            size = size // len(factor) * factor.shape[1]
+        return transform(values, factors)
+
+    def counted_gram(rows: np.ndarray) -> np.ndarray:
+        flops.append(4 * rows.size * rows.shape[1])
+        return gram(rows)
+
+    work, matrix = total(folder, (True,) * 3, CUTOFF), np.ones((4000, 4000))
+    with (
+        mock.patch.object(plane_waves, "separable_transform", counted_transform),
+        mock.patch.object(linalg, "gram", counted_gram),
+    ):
+        seconds = timeit.timeit(work, number=1)
+    return sum(flops) / seconds / (2 * 4000**3 / min(timeit.repeat(lambda: matrix @ matrix.copy(), number=1, repeat=3)))
+
+
 def main(pseudos: Path, crystals: Path, names: list[str]) -> None:
     header("", "atoms", "k mesh", "pw.x, s", "e_tot, s (MB)", "over pw.x")
     for name, (atoms, settings) in systems(crystals).items():
@@ -73,6 +102,9 @@ def main(pseudos: Path, crystals: Path, names: list[str]) -> None:
                 f"{ours.seconds:.1f} ({ours.megabytes:.0f})",
                 f"{ours.seconds / seconds:.2f}",
             )
+            if name == "benzene, doubled":
+                share = mean_fields.stored("pw_share", functools.partial(share_of_dgemm, folder))
+                print(f"\nIts matrix products come to {share:.0%} of dgemm's speed.")
 
 
 if __name__ == "__main__":

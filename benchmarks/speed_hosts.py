@@ -25,8 +25,8 @@ from timing import header, row
 
 from pyscf_cm import espresso
 
-# The atoms, the k mesh, pw.x's cutoff in hartree, and the RPA's in eV.
-SYSTEMS = {"Si": (bulk("Si", a=5.431), (4, 4, 4), 15, 80), "graphite": (structures.graphite(3.34), (4, 4, 2), 30, 150)}
+# The atoms, the k mesh, pw.x's cutoff in hartree, and the RPA's in eV, which is that of GPAW's exercise on silicon.
+SYSTEMS = {"Si": (bulk("Si", a=5.431), (4, 4, 4), 15, 164), "graphite": (structures.graphite(3.34), (4, 4, 2), 30, 164)}
 
 
 def seconds(work: Callable[[], float]) -> float:

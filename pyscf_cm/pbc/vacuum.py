@@ -11,8 +11,8 @@ from pyscf_cm.pbc.reciprocal.supercell import Supercell
 from pyscf_cm.pbc.state import CrystalState
 
 VACUUM = 1e-3  # a plane's share of the mean density
-# Electrons per square bohr outside the fullest half of the cell. Graphene in a cell of 8 angstrom has a third of this.
-MOST_STRAY = 1e-3
+# Electrons per square bohr outside the fullest half of the cell. Graphene in a cell of 8 angstrom has 8e-4.
+MOST_STRAY = 2e-3
 PERPENDICULAR = 1e-5
 MOST_FAR = 1e-3  # of the pairs of a molecule's electrons, that lie beyond the cut
 
