@@ -26,7 +26,11 @@ from timing import header, row
 from pyscf_cm import espresso
 
 # The atoms, the k mesh, pw.x's cutoff in hartree, and the RPA's in eV, which is that of GPAW's exercise on silicon.
-SYSTEMS = {"Si": (bulk("Si", a=5.431), (4, 4, 4), 15, 164), "graphite": (structures.graphite(3.34), (4, 4, 2), 30, 164)}
+SYSTEMS = {
+    "Si, denser": (bulk("Si", a=5.431), (6, 6, 6), 15, 164),
+    "Si": (bulk("Si", a=5.431), (4, 4, 4), 15, 164),
+    "graphite": (structures.graphite(3.34), (4, 4, 2), 30, 164),
+}
 
 
 def seconds(work: Callable[[], float]) -> float:
@@ -72,7 +76,7 @@ def by_gpaw(name: str, programs: Path) -> float:
 
 def main(pseudos: Path, programs: Path) -> None:
     header("", "k mesh", "pw.x and the fluid, s", "PySCF and the fluid, s (ratio)", "GPAW's RPA, s (ratio)")
-    for name, (_, mesh, _, _) in SYSTEMS.items():
+    for name, (_, mesh, _, _) in sorted(SYSTEMS.items(), key=lambda entry: "," in entry[0]):
         works = {
             "pw": partial(on_pw_x, name, pseudos),
             "pyscf": partial(on_pyscf, name),

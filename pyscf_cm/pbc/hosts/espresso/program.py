@@ -28,6 +28,8 @@ Command = str | os.PathLike[str] | Sequence[str] | None
 INSTALL = "Install it with `conda install -c conda-forge qe` or `apt install quantum-espresso`, or give its `command`."
 PREFIX, INPUT, OUTPUT = "pwscf", "pw.in", "pw.out"
 SECTIONS = ("control", "system", "electrons")
+# For Open MPI. It counts cores where PySCF counts threads, and its search for networks takes over a second.
+ON_ONE_NODE = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,ofi,uct,openib"}
 GRACE = 3.0  # seconds for pw.x to end by itself
 BUFFERS, MESHES = 9, 14  # its arrays beside the bands: sets of bands at one k, and complex meshes for each spin
 
@@ -74,13 +76,7 @@ def _command_line(command: Command, k_points: int) -> tuple[list[str], dict[str,
             n for n in range(1, cores + 1) if cores % n == 0 and (n == 1 or k_points % n == 0 or k_points > 4 * n)
         )
         words = [launcher, "-np", str(cores), *words, "-nk", str(pools)]
-        # PySCF counts hardware threads, and Open MPI cores.
-        return words, {
-            "OMPI_MCA_rmaps_base_oversubscribe": "1",
-            **os.environ,
-            "OMP_NUM_THREADS": "1",
-            "OPENBLAS_NUM_THREADS": "1",
-        }
+        return words, {**ON_ONE_NODE, **os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     return words, {**os.environ, "OMP_NUM_THREADS": str(cores)}
 
 
