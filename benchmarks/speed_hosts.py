@@ -48,7 +48,7 @@ def on_pw_x(name: str, pseudos: Path) -> float:
 def on_pyscf(name: str) -> float:
     cell = (
         solids.cubic("Si", 5.431, "gth-qzv3p", mesh=[24] * 3)
-        if name == "Si"
+        if name.startswith("Si")
         else solids.graphite(3.34, mesh=[30, 30, 81])
     )
     mf = solids.pbe(cell, SYSTEMS[name][1]).multigrid_numint()

@@ -232,3 +232,14 @@ def test_the_real_fields_of_a_box_equal_the_plane_waves_of_a_wide_crystal(frozen
     box, crystal = mf.CMRPA(**options).run(), mf.CMRPA(**options, coulomb="periodic").run()
     assert box.e_corr_lr == approx(crystal.e_corr_lr, rel=3e-3)
     assert box.exchange(0.5) == approx(crystal.exchange(0.5), abs=3e-3)
+
+
+def test_one_electron_in_a_box_has_no_self_interaction_at_long_range():
+    """Its exchange cancels its Hartree energy, which is taken here from the density alone."""
+    mf = run(Atoms("H", cell=[8] * 3, magmoms=[1]), ke_cutoff=15)
+    cm, (miller, values, _) = mf.CMRPA(omega=0.5, ke_cutoff=4), mf.save.density
+    squares, radius = ((miller[1:] @ mf.save.lattice.reciprocal) ** 2).sum(axis=1), 4 / nist.BOHR
+    kernel = 4 * np.pi / squares * np.exp(-squares) * (1 - np.sinc(squares**0.5 * radius / np.pi))
+    volume = mf.save.lattice.volume
+    hartree = volume / 2 * kernel @ abs(values[0, 1:]) ** 2 + np.pi / 3 * radius**2 / volume + 0.5 / radius
+    assert cm.exchange(0.5) == approx(-hartree, abs=2e-5)

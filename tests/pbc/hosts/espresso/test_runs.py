@@ -14,6 +14,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, graphene, molecule
 from programs import CHEAP, SILICON, build, energy, run, silicon
+from pyscf import lib
 from pyscf.pbc import gto
 from pytest import approx
 
@@ -209,3 +210,13 @@ def test_a_file_of_version_1():
     assert old.values(x) == approx(new.values(x)) and old.coupling == approx(new.coupling)
     with pytest.raises(NotImplementedError, match="SG15"):
         upf.parse(re.sub("NC Type", "US Type", text).encode(), "old")
+
+
+@pytest.mark.parametrize("suffix", ["dat", "hdf5"])
+def test_a_bare_program_runs_on_all_threads(suffix, monkeypatch):
+    for name in ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"):  # as a container needs
+        monkeypatch.setenv(name, "1")
+    with lib.with_omp_threads(2):
+        mf = run(SILICON, **CHEAP, command=build(suffix))
+    assert re.search(r"running on +2 processor", (mf.save.folder.parent / "pw.out").read_text())
+    assert energy(mf) == approx(energy(silicon()), abs=1e-6)
