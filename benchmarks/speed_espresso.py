@@ -14,7 +14,6 @@ import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import mean_fields
 import numpy as np
@@ -59,8 +58,8 @@ def total(folder: Path, pbc: tuple[bool, ...], cutoff: float, qmesh: Any = None)
     return lambda: mf.CMRPA(omega=0.5, ke_cutoff=cutoff, taper=0.4, qmesh=qmesh).e_tot
 
 
-def share_of_dgemm(folder: Path) -> float:
-    """The flops of the transforms and of the sums over pairs, over the whole time, beside one large product's rate."""
+def counted(folder: Path, pbc: tuple[bool, ...], cutoff: float, qmesh: Any) -> Callable[[], float]:
+    """The same, but it returns the flops of its transforms and of its sums over pairs."""
     flops, transform, gram = [], plane_waves.separable_transform, linalg.gram
 
     def counted_transform(values: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
@@ -74,13 +73,19 @@ def share_of_dgemm(folder: Path) -> float:
         flops.append(4 * rows.size * rows.shape[1])
         return gram(rows)
 
-    work, matrix = total(folder, (True,) * 3, CUTOFF), np.ones((4000, 4000))
-    with (
-        mock.patch.object(plane_waves, "separable_transform", counted_transform),
-        mock.patch.object(linalg, "gram", counted_gram),
-    ):
-        seconds = timeit.timeit(work, number=1)
-    return sum(flops) / seconds / (2 * 4000**3 / min(timeit.repeat(lambda: matrix @ matrix.copy(), number=1, repeat=3)))
+    work = total(folder, pbc, cutoff, qmesh)
+    plane_waves.separable_transform, linalg.gram = counted_transform, counted_gram  # in this step's own process
+
+    def step() -> float:
+        work()
+        return sum(flops)
+
+    return step
+
+
+def dgemm_rate(size: int = 3000) -> float:
+    a, b = np.ones((2, size, size))
+    return 2 * size**3 / min(timeit.repeat(lambda: a @ b, number=1, repeat=3))
 
 
 def main(pseudos: Path, crystals: Path, names: list[str]) -> None:
@@ -91,7 +96,8 @@ def main(pseudos: Path, crystals: Path, names: list[str]) -> None:
                 f"pw_time_{name}", functools.partial(timed_run, atoms, pseudos, settings)
             )
             ours = mean_fields.stored(
-                f"cost_pw_{name}", functools.partial(cost, total, folder, tuple(atoms.pbc), CUTOFF, Q_MESHES.get(name))
+                f"cost_pw_{name}",
+                functools.partial(cost, counted, folder, tuple(atoms.pbc), CUTOFF, Q_MESHES.get(name)),
             )
             mesh = "×".join(map(str, settings.get("kmesh", "Γ")))  # noqa: RUF001
             row(
@@ -103,8 +109,7 @@ def main(pseudos: Path, crystals: Path, names: list[str]) -> None:
                 f"{ours.seconds / seconds:.2f}",
             )
             if name == "benzene, doubled":
-                share = mean_fields.stored("pw_share", functools.partial(share_of_dgemm, folder))
-                print(f"\nIts matrix products come to {share:.0%} of dgemm's speed.")
+                print(f"\nIts matrix products come to {ours.value / ours.seconds / dgemm_rate():.0%} of dgemm's speed.")
 
 
 if __name__ == "__main__":

@@ -186,6 +186,7 @@ class CrystalState:
     smearing: Smearing | None = None
     resources: Resources = field(default_factory=Resources.default, repr=False)  # for the sums below
     periodic: tuple[bool, ...] | None = None  # along each axis, the others being vacuum; with None the density tells
+    spares_new_bands: bool = False  # whether they cost so much that the automatic q mesh should do without
 
     @cached_property
     def spins(self) -> list[list[KPoint]]:
@@ -306,14 +307,6 @@ class CrystalState:
 
     def require_potential(self, need: str) -> None:
         self.host.require_new_bands(need)
-
-    @property
-    def finds_new_bands(self) -> bool:
-        try:
-            self.require_potential("")
-        except NotImplementedError:
-            return False
-        return True
 
     def energy_without_xc(self) -> float:
         return self.host.energy_without_xc(self, quick=False)

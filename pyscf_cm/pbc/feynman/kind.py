@@ -93,10 +93,10 @@ class Feynman(CrystalKind[CrystalState]):
         return job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
 
     def _flat(self, job: Job) -> tuple[int, ...]:
-        """The axes along which the q mesh is not shifted. With no new bands to be had, the odd ones are not."""
+        """The axes along which the q mesh is not shifted. To spare new bands, the odd ones are not."""
         flat, kmesh = cut.axes if (cut := self.cut(job)) else (), self._grid(job.ground).mesh
         odd = {axis for axis in range(3) if kmesh[axis] % 2}
-        if self.qmesh is None and odd - {*flat} and len({*flat, *odd}) < 3 and not job.ground.finds_new_bands:
+        if self.qmesh is None and odd - {*flat} and len({*flat, *odd}) < 3 and job.ground.spares_new_bands:
             return tuple(sorted({*flat, *odd}))
         return flat
 

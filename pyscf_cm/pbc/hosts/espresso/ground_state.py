@@ -145,4 +145,5 @@ def state(
         smearing=run.smearing,
         resources=resources,
         periodic=periodic,
+        spares_new_bands=True,
     )

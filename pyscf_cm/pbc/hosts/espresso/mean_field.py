@@ -98,7 +98,7 @@ class EspressoCMRPA(StateCMRPA):
 
     def _mean_field_inputs(self) -> list[object]:
         mf = self._scf
-        return [mf.e_tot, mf.converged and mf.save.positions, mf.periodic, program.is_at_hand(mf.command)]
+        return [mf.e_tot, mf.converged and mf.save.positions, mf.periodic]
 
     def _semicore_bands(self) -> int:
         return ground_state.semicore_bands(self._scf.save)

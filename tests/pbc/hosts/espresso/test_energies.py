@@ -195,7 +195,7 @@ def test_an_executor_a_checkpoint_and_a_pickle(tmp_path):
 def test_with_no_pw_x_the_q_mesh_needs_no_new_bands():
     folder = (mixed := run(SILICON, kmesh=(4, 4, 3), ke_cutoff=6)).save.folder
     alone = espresso.load(folder, command="no-such-pw.x", verbose=0)
-    assert energy(alone) == approx(energy(mixed), abs=3e-3)
+    assert energy(alone) == approx(energy(mixed, qmesh=(2, 2, 3)), abs=3e-3)
     with pytest.raises(NotImplementedError, match=r"conda install.*even k mesh"):
         energy(alone, qmesh=(4, 4, 3))
 
