@@ -47,3 +47,18 @@ def test_where_the_cut_does_not_hold_the_log_says_so(shape, options, text, log):
     cm = sheet(**shape).CMRPA(**{"fluids": "feynman", "omega": 0.5, **options}, **log)
     cm.kind.cut(cm.job())
     assert text in log["stdout"].getvalue()
+
+
+def test_an_atom_in_a_box_is_isolated_unless_it_is_asked_for_as_a_crystal(log):
+    def in_box(size):
+        basis = {"Mg": BASIS["Mg"][:1]}
+        cell = gto.M(a=size * np.eye(3), atom="Mg", basis=basis, pseudo="gth-pade-q2", ke_cutoff=10, verbose=0)
+        return dft.RKS(cell, xc=LDA).run().CMRPA(fluids="feynman", omega=0.5, ke_cutoff=4, taper=0.4, **log)
+
+    narrow, wide = in_box(10), in_box(12)
+    assert narrow.kernel() == approx(wide.kernel(), abs=0.2 / 2625.5)
+    narrow.ke_cutoff = 1
+    periodic, q = narrow.copy().set(coulomb="periodic"), [0.5, 0, 0]
+    assert narrow.bare_modes(q).self_interaction.sum() == approx(periodic.bare_modes(q).self_interaction.sum())
+    assert narrow.set(kmesh=(2, 1, 1)).kernel() == approx(periodic.set(kmesh=(2, 1, 1)).kernel())
+    assert "feels its box" in log["stdout"].getvalue()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -105,6 +105,8 @@ class Source:
 
     def modes_at(self, q: np.ndarray) -> modes.Modes:
         molecule = isinstance(self.settings.cut, coulomb.Sphere)
+        if molecule and q.any():  # which only a crystal of such molecules has
+            return replace(self, settings=replace(self.settings, cut=None)).modes_at(q)
         parts = [self._molecule_modes(spin) if molecule else self._spin_modes(spin, q) for spin in self.spins]
         joined = modes.join(parts)
         return ActiveModes(joined.omega2, joined.coupling, None, sum(part.frozen_fluctuation for part in parts))
@@ -191,10 +193,7 @@ class FeynmanFluid:
         return self._last[1]
 
     def solvers(self, qs: np.ndarray) -> Iterator[Task]:
-        if isinstance(self.settings.cut, coulomb.Sphere):
-            if qs.any():
-                raise ValueError("A molecule in a box has modes at q = 0 alone. For others give coulomb='periodic'.")
-        elif not qs.any(axis=1).all():
+        if not isinstance(self.settings.cut, coulomb.Sphere) and not qs.any(axis=1).all():
             raise ValueError("The Feynman fluid has no modes at q = 0. Take a small q, or use dielectric_tensor().")
         return (Task(self._source(q), q) for q in qs)
 

@@ -90,7 +90,13 @@ class Feynman(CrystalKind[CrystalState]):
         return job.once("frozen bands", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
 
     def cut(self, job: Job) -> Truncation | None:
-        return job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
+        found = job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
+        if isinstance(found, Sphere) and (self.window or self._grid(job.ground).size > 1):
+            job.warn(
+                "With a window or a kmesh, a molecule keeps the periodic kernel and feels its box. Leave them out."
+            )
+            return None
+        return found
 
     def _flat(self, job: Job) -> tuple[int, ...]:
         """The axes along which the q mesh is not shifted. To spare new bands, the odd ones are not."""
@@ -167,10 +173,6 @@ class Feynman(CrystalKind[CrystalState]):
 
     def plan_memory(self, job: Job, cutoff: float) -> None:
         ground, grid = job.ground, self._grid(job.ground)
-        if isinstance(self.cut(job), Sphere) and (self.window or grid.size > 1):
-            raise ValueError(
-                "A molecule in a box takes no window and no kmesh. Leave them out, or give coulomb='periodic'."
-            )
         mesh = self.qmesh_used(job)
         if not (stays := meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
             ground.require_potential(f"With qmesh={mesh} on the k mesh {grid.mesh}, k + q leaves the k mesh")
