@@ -14,7 +14,12 @@ from ase.build import molecule
 from timing import header, row
 
 KILOJOULES = 0.0964853  # per mole, in a meV
-CASES = [("H2O", 30, (9, 10.5, 12)), ("H2O", 40, (9.05, 10.5, 12)), ("C6H6", 30, (12.5, 14, 16))]
+CASES = [
+    ("H2O", 30, (9, 10.5, 12)),
+    ("H2O", 40, (9.05, 10.5, 12)),
+    ("C6H6", 30, (12.5, 14, 16)),
+    ("C6H6", 40, (14, 16)),
+]
 
 
 def main(pseudos: Path) -> None:

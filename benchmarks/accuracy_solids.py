@@ -40,6 +40,7 @@ SOLIDS = {
     "Si": Solid(5.42, 8, 8),
     "C": Solid(3.55, 8, 8),
 }
+CUTOFFS = {"Al": 30, "Na": 40, "Si": 30, "C": 35}  # of the bands, with PseudoDojo
 
 
 def cell(name: str, strain: float) -> Atoms:
@@ -49,6 +50,8 @@ def cell(name: str, strain: float) -> Atoms:
 def energies(name: str, strain: float, k: int, settings: dict[str, Any], **options: Any) -> np.ndarray:
     """Per atom."""
     atoms, settings = cell(name, strain), {"kmesh": (k, k, k), "smearing": SOLIDS[name].smearing, **settings}
+    if "pseudos" in settings:
+        settings["ke_cutoff"] = CUTOFFS[name]
     return structures.energies(f"{name}_{strain:.3f}", atoms, settings, **options) / len(atoms)
 
 

@@ -26,9 +26,7 @@ METAL_STEP, INSULATOR_STEP, MOLECULAR_STEP = 0.15, 0.18, 0.3
 # Angstrom of electrons, on both sides together: beyond a slab's outermost nuclei, and a molecule's covalent radii.
 SLAB_TAILS, MOLECULE_TAILS = 4.5, 1.7
 LEAST_BOX = 9.5
-FILE_MARGIN = (
-    1.15  # on a free atom's cutoff: a box's few plane waves put noise of 0.8 kJ/mol on water at 30 Ha, none at 40
-)
+FILE_MARGIN = 1.3  # on a free atom's cutoff: at 30 Ha a box puts noise of 0.8 kJ/mol on water, and at 40 under 0.1
 
 
 def with_box(atoms: Atoms) -> Atoms:
