@@ -19,6 +19,8 @@ from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 
+SETTINGS = ("command", "verbose", "stdout", "max_memory")  # of every run
+
 
 class Run(lib.StreamObject):
     """A finished run, in memory.
@@ -29,7 +31,7 @@ class Run(lib.StreamObject):
         command: how to start pw.x, where new bands are needed.
     """
 
-    _keys: ClassVar[set[str]] = {"pbc", "command", "verbose", "stdout", "max_memory"}
+    _keys: ClassVar[set[str]] = {"pbc", *SETTINGS}
     verbose, max_memory = logger.NOTE, lib.param.MAX_MEMORY
     command: program.Command = None
     pbc: object = None

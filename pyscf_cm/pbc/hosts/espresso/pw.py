@@ -22,7 +22,7 @@ from pyscf.pbc.gto import Cell
 
 from pyscf_cm.host import inputs
 from pyscf_cm.pbc.hosts.espresso import choices, program, save, schema
-from pyscf_cm.pbc.hosts.espresso.mean_field import Run
+from pyscf_cm.pbc.hosts.espresso.mean_field import SETTINGS, Run
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.runtime import options
@@ -31,6 +31,7 @@ from pyscf_cm.runtime.results import Keeper, Kept
 
 FINISHED, MARK = "finished.json", {"format": "pyscf_cm pw.x run", "version": 1}
 CONVERGENCE = 1e-10  # rydberg for each electron. The fluid's energy has the density's error in first order.
+ONE_SPIN = 1e-6  # with no electron of the other spin, a GGA's SCF stalls below this
 LEAST_GAP = 4e-3  # hartree
 OURS = ("calculation", "prefix", "outdir", "wfcdir", "pseudo_dir", "disk_io", "ibrav", "nat", "ntyp")
 UNSUPPORTED = {
@@ -90,7 +91,8 @@ class PW(Run, Keeper):
         input_data: further keywords of pw.x, as ASE takes them.
     """
 
-    _keys: ClassVar[set[str]] = Run._keys - {"pbc"} | {
+    _keys: ClassVar[set[str]] = {
+        *SETTINGS,
         "atoms",
         "kmesh",
         "ke_cutoff",
@@ -227,6 +229,8 @@ class PW(Run, Keeper):
         if not atoms.pbc.any():
             keywords["assume_isolated"] = "mt"
         unpaired = abs(float(str((keywords | given).get("tot_magnetization", 0))))
+        if unpaired == electrons:
+            keywords["conv_thr"] = ONE_SPIN
         whole = (electrons + unpaired) % 2 == 0 and (
             (keywords | given).get("nspin", 1) == 1 or "tot_magnetization" in keywords | given
         )
@@ -260,7 +264,7 @@ class PW(Run, Keeper):
                 if not (gapless := watching and "NOT achieved" in str(error)):
                     raise
             if gapless:
-                logger.note(self, "pw.x finds no gap, and runs again with smearing")
+                logger.note(self, "pw.x finds no gap, or no convergence, and runs again with smearing")
                 run = attempt(choices.SMEARING)
         self._save = run
         logger.note(self, "pw.x  E = %.10f", run.e_tot)

@@ -236,7 +236,9 @@ def test_the_real_fields_of_a_box_equal_the_plane_waves_of_a_wide_crystal(frozen
 
 def test_one_electron_in_a_box_has_no_self_interaction_at_long_range():
     """Its exchange cancels its Hartree energy, which is taken here from the density alone."""
-    mf = run(Atoms("H", cell=[8] * 3, magmoms=[1]), ke_cutoff=15)
+    atom = Atoms("H", cell=[8] * 3, magmoms=[1])
+    assert run(atom, ke_cutoff=15).e_tot == approx(-0.5, abs=0.01)
+    mf = run(atom, ke_cutoff=15, xc="lda", input_data={"conv_thr": 1e-10})
     cm, (miller, values, _) = mf.CMRPA(omega=0.5, ke_cutoff=4), mf.save.density
     squares, radius = ((miller[1:] @ mf.save.lattice.reciprocal) ** 2).sum(axis=1), 4 / nist.BOHR
     kernel = 4 * np.pi / squares * np.exp(-squares) * (1 - np.sinc(squares**0.5 * radius / np.pi))
