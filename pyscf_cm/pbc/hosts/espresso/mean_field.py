@@ -14,6 +14,7 @@ from pyscf_cm.kinds import ChemicalCore
 from pyscf_cm.pbc.from_state import StateCMRPA
 from pyscf_cm.pbc.hosts.espresso import ground_state, new_bands, program
 from pyscf_cm.pbc.hosts.espresso.save import Save
+from pyscf_cm.pbc.reciprocal.coulomb import Sphere
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -118,6 +119,14 @@ class EspressoCMRPA(StateCMRPA):
         if self._divergence() == "ewald" or self._method().omega is None or self._method().sr_xc == "gould-dobson":
             raise NotImplementedError(ground_state.NO_EXCHANGE)
         super()._check_exchange()
+
+    def _energy_without_xc(self) -> float:
+        if isinstance(self.kind.cut(self.job()), Sphere) and "assume_isolated" not in self._scf.save.keywords:
+            self._warn_once(
+                "This molecule's run has periodic electrostatics, so e_tot depends on the box if it has a dipole. Run "
+                "pw.x with assume_isolated='mt'."
+            )
+        return super()._energy_without_xc()
 
     def _identity(self) -> tuple[list[object], list[float]]:
         (exact, close), run = super()._identity(), self._scf.save

@@ -245,3 +245,10 @@ def test_one_electron_in_a_box_has_no_self_interaction_at_long_range():
     volume = mf.save.lattice.volume
     hartree = volume / 2 * kernel @ abs(values[0, 1:]) ** 2 + np.pi / 3 * radius**2 / volume + 0.5 / radius
     assert cm.exchange(0.5) == approx(-hartree, abs=2e-5)
+
+
+@pytest.mark.parametrize("pbc", [False, True])
+def test_a_molecule_with_periodic_electrostatics_gets_a_warning(pbc, log):
+    mf = run(Atoms("Ar", cell=[8] * 3, pbc=pbc), kmesh=(1, 1, 1), ke_cutoff=8)
+    energy(espresso.load(mf.save.folder, pbc=False, **log), ke_cutoff=2)
+    assert ("assume_isolated" in log["stdout"].getvalue()) == pbc
