@@ -5,6 +5,8 @@ They live on a uniform grid about the atom. Its axes are the cell's, so plane wa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyscf_cm.pbc.reciprocal import plane_waves
@@ -82,7 +84,7 @@ class NaturalOrbitals:
         return result
 
 
-def rows(sites: list[NaturalOrbitals], bands: Bands) -> list[np.ndarray]:
+def rows(sites: Sequence[NaturalOrbitals], bands: Bands) -> list[np.ndarray]:
     """For each site, sqrt(f) Re psi and sqrt(f) Im psi on its grid."""
     squares, boxes = np.einsum("ka,ka->k", bands.waves, bands.waves), {}
     for sensed in {site.sensed for site in sites}:

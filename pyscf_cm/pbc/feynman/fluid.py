@@ -56,6 +56,16 @@ class Source:
     spins: list[Spin]
     threads: int = 1  # that fit in memory; they work on one q where the q are not spread over them
 
+    def _faded(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the interaction, and the factor on the stiffness.
+
+        A fading wave leaves the interaction, and as a field it stiffens until it cannot move.
+        """
+        settings = self.settings
+        fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
+        rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / settings.lattice.volume)
+        return rows, 1 + (1 - fade) ** 2 / fade
+
     def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
@@ -63,9 +73,7 @@ class Source:
         blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
             spin.here, spin.there, q, miller, mesh, settings.window, min(self.threads, lib.num_threads())
         )
-        # A fading wave leaves the interaction, and as a field it stiffens until it cannot move.
-        fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
-        rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / lattice.volume)
+        rows, stiffer = self._faded(waves)
         frozen = (
             float(rows**2 @ ((spin.here.frozen_electrons + spin.there.frozen_electrons) / 2 - np.asarray(left_out))) / 4
         )
@@ -75,7 +83,7 @@ class Source:
         structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.matrix(mass, q, miller, waves)
         stiffness += stiffening
         del mass, stiffening
-        stiffness.flat[:: len(waves) + 1] *= 1 + (1 - fade) ** 2 / fade
+        stiffness.flat[:: len(waves) + 1] *= stiffer
         explicit = amplitudes.conj().T
         structure -= explicit @ amplitudes
         stiffness -= explicit * gaps @ amplitudes
@@ -89,9 +97,8 @@ class Source:
     def _molecule_modes(self, spin: Spin) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = (part[part.any(axis=1)] for part in lattice.sphere(np.zeros(3), settings.cutoff))
-        fade = np.maximum(plane_waves.fade(waves, settings.cutoff, settings.taper), LEAST_FADE)
-        rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / lattice.volume)
-        mesh, stiffer = pairs.pair_mesh(lattice, settings.top, settings.cutoff), 1 + (1 - fade) ** 2 / fade
+        rows, stiffer = self._faded(waves)
+        mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
         squares = (waves**2).sum(axis=1)
         weights = (np.exp(-squares / (8 * settings.omega**2)) if settings.omega else 1 / (1 + squares)) / stiffer
         frequencies, overlaps, structure = isolated.solve(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.zone import ON_MESH, Zone
 
 
@@ -28,15 +29,13 @@ class LittleGroup:
         """With ``swaps`` the two ends of a pair may change places, which needs the same bands at both."""
         self._points, self._q = zone.grid.points, q
         self._following = zone.grid.index(self._points + q) if swaps else None
-        where = {wave: index for index, wave in enumerate(map(tuple, miller.tolist()))}
         elements = []
         for operation, images in zip(zone.operations, zone.images, strict=True):
             for swapped in (False, True)[: 1 + swaps]:
                 turn = -operation.turn if swapped else operation.turn
                 fold = q @ turn - q
                 if abs(fold - fold.round()).max() < ON_MESH * abs(q).max():
-                    moved = (miller @ turn + fold.round().astype(int)).tolist()
-                    places = np.array([where.get(wave, -1) for wave in map(tuple, moved)])
+                    places = plane_waves.find(miller @ turn + fold.round().astype(int), miller)
                     phases = operation.phases(miller).conj()
                     pairs = images[self._following] if swapped else images
                     elements.append(Element(pairs, places, phases, operation.reverses != swapped))

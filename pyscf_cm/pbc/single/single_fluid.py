@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyscf_cm.core import linalg, modes
+from pyscf_cm.pbc import natural_orbitals
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
 from pyscf_cm.pbc.q_loop import Task
@@ -138,7 +139,7 @@ def sum_over_k(bands: Iterable[Bands], mesh: Mesh, sites: list[Site], workers: i
     """The fields, still without the potential. The sites take up their natural orbitals on the way."""
 
     def share(part: Bands) -> tuple[np.ndarray, list[np.ndarray]]:
-        return fields.products(part, mesh), [site.rows(part) for site in sites]
+        return fields.products(part, mesh), natural_orbitals.rows(sites, part)
 
     total = np.zeros((fields.COUNT, int(np.prod(mesh))))
     for products, rows in thread_map(share, bands, workers):

@@ -99,12 +99,18 @@ def flat_keywords(given: Mapping[str, object]) -> dict[str, object]:
     return flat
 
 
-def input_text(structure: Structure, keywords: Mapping[str, object], k_card: str) -> str:
-    """Species and files get names of ours, and all paths are relative, so none of the user's enters."""
+def _species(structure: Structure) -> dict[str, str]:
+    """By label, the name of the species and of its file."""
     species = {}
     for label, pseudo in structure.pseudos.items():  # dispersion corrections read the element from the name
         twins = [other for other, entry in structure.pseudos.items() if entry.element == pseudo.element]
         species[label] = f"{pseudo.element}{twins.index(label) or ''}"
+    return species
+
+
+def input_text(structure: Structure, keywords: Mapping[str, object], k_card: str) -> str:
+    """Species and files get names of ours, and all paths are relative, so none of the user's enters."""
+    species = _species(structure)
     fixed = {
         "prefix": PREFIX,
         "outdir": ".",
@@ -170,10 +176,8 @@ def _message(output: str) -> str:
 def run(folder: Path, structure: Structure, text: str, command: Command, k_points: int, resources: Resources) -> Path:
     """Returns the folder ``prefix.save``."""
     words, environment = _command_line(command, k_points)
-    for name, pseudo in zip(
-        re.findall(r"^\w+ 1\.0 (\w+\.upf)$", text, re.MULTILINE), structure.pseudos.values(), strict=True
-    ):
-        (folder / name).write_bytes(pseudo.text)
+    for label, name in _species(structure).items():
+        (folder / f"{name}.upf").write_bytes(structure.pseudos[label].text)
     (folder / INPUT).write_text(text)
     resources.log.info("%s in %s", shlex.join(words), folder)
     # The shell sees fixed text alone. Its watcher ends the group when our end of the pipe closes, even if we are
