@@ -8,7 +8,7 @@ The second part is the non-local pseudopotential's, with each atom's natural orb
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,7 +30,11 @@ class FSum:
     sites: list[NaturalOrbitals]
     reach: np.ndarray  # of the Miller indices of K' - K
     table: np.ndarray  # sum B(0)^T h B(K' - K), from -reach on
-    products: tuple[list[np.ndarray], list[np.ndarray]]  # by site, the functions in B where h is positive, and negative
+    # By site, the functions in B where h is positive, and negative.
+    products: list[list[np.ndarray]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "products", [[_products(site, sign) for site in self.sites] for sign in (1, -1)])
 
     def matrix(self, mass: np.ndarray, q: np.ndarray, miller: np.ndarray, waves: np.ndarray) -> np.ndarray:
         result = waves @ waves.T / 2 * mass
@@ -71,5 +75,4 @@ def build(
         projectors = site.projectors.values(site.offsets)
         coupled = site.projectors.coupling @ projectors @ site.orbitals.T * site.element
         table += site.transform((coupled @ site.orbitals * projectors).sum(axis=0)[None], np.zeros(3), miller)[0]
-    positive, negative = ([_products(site, sign) for site in sites] for sign in (1, -1))
-    return FSum(sites, reach, table.reshape(2 * reach + 1), (positive, negative))
+    return FSum(sites, reach, table.reshape(2 * reach + 1))
