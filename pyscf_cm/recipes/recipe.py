@@ -1,8 +1,9 @@
 """A recipe as data.
 
-    E = E_mean_field + sum_i share_i (replacement_i - functional_i) + the fluid's long-range correlation
+    E = E_RSH[D] + sum_i share_i (replacement_i - what it replaces)[D] + the fluid's long-range correlation
 
-The replacements are evaluated once, on the mean field's density.
+E_RSH has exact exchange at long range, and the recipe's two functionals at short range. D is the mean field's density
+matrix: that of the same hybrid, or of a semilocal functional. All else is evaluated once, on D.
 """
 
 from __future__ import annotations
@@ -14,16 +15,36 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Recipe:
-    mean_field: str  # PySCF's xc, with a place for {omega}
+    mean_field: str  # PySCF's xc, with a place for {omega} if it is the hybrid
     omega: float
     fluids: str
     functionals: tuple[str, ...]  # short-range exchange and correlation
-    replacements: tuple[str, ...] = ()  # each takes a share from one of the functionals
+    replacements: tuple[str, ...] = ()  # each takes a share from the exchange ('x,') or from the correlation (',c')
     shares: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.shares) != len(self.replacements) or len(self.shares) not in (0, len(self.functionals)):
-            raise ValueError("A recipe has a replacement and a share for each of its functionals, or for none.")
+        if len(self.shares) != len(self.replacements):
+            raise ValueError("A recipe has one share for each of its replacements.")
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether the mean field has the long-range exchange."""
+        return "{omega}" in self.mean_field
+
+    @property
+    def replaced(self) -> list[int]:
+        """For each replacement, the index of the functional that it takes its share from."""
+        return [int(name.startswith(",")) for name in self.replacements]
+
+    def gains(self, energies: np.ndarray) -> np.ndarray:
+        """What each share of 1 adds, from the energies of the functionals and replacements along the last axis."""
+        return np.asarray(energies[..., len(self.functionals) :] - energies[..., self.replaced])
+
+    @property
+    def weights(self) -> list[float]:
+        """Of the functionals, and then of the replacements."""
+        taken = np.bincount(self.replaced, self.shares, len(self.functionals))
+        return [*(1 - taken).tolist(), *self.shares]
 
     @property
     def xc(self) -> str:
@@ -40,3 +61,5 @@ RSH_CM = Recipe(
 )
 # The shares are its only fitted numbers, from benchmarks/fit_wcm.py.
 OMEGA_CM = replace(RSH_CM, fluids="feynman", replacements=("GGA_X_HJS_PBE,", ",MGGA_C_R2SCAN"), shares=(1.006, 0.446))
+OMEGA_CM_PBE = replace(OMEGA_CM, mean_field="PBE", shares=(0.77, 0.34))
+BY_ORBITALS = {"rsh": OMEGA_CM, "pbe": OMEGA_CM_PBE}

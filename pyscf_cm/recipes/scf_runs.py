@@ -17,6 +17,7 @@ from pyscf_cm.recipes import states
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
 SUSPECT_GAP = 0.15
+SUSPECT_SEMILOCAL_GAP = 0.04  # without exact exchange: Ba has 0.05, and coronene 0.11
 OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}  # their s and d levels compete
 NO_GAP = 1e-3
 
@@ -93,7 +94,8 @@ def _quiet_occupations(mf: SCF) -> AbstractContextManager[object]:
 def _is_suspect(mf: SCF) -> bool:
     """Whether a closed shell may be in an excited state."""
     numbers = {gto.charge(mf.mol.atom_symbol(atom)) for atom in range(mf.mol.natm)}
-    return states.gap(mf) < SUSPECT_GAP or bool(numbers & OPEN_D_OR_F)
+    least = SUSPECT_GAP if mean_field.range_of_exchange(mf) else SUSPECT_SEMILOCAL_GAP
+    return states.gap(mf) < least or bool(numbers & OPEN_D_OR_F)
 
 
 def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | None, lowest: bool = False) -> None:

@@ -55,11 +55,12 @@ class Cluster(Counterpoise):
         if new := [subset for subset in subsets if subset not in self._energies]:
             try:
                 mean_fields = self.converge(new)
+                scf_runs.release(self.mf)
+                logger.note(self.mf, "WCM: the short-range functional and the long-range correlation")
+                resources = Resources(self.mf.max_memory, logger.new_logger(self.mf))
+                rows = functional.terms(mean_fields, hybrid.final_grid(self.mf, self._level), resources, self._recipe)
             finally:
                 scf_runs.release(self.mf)
-            logger.note(self.mf, "WCM: the short-range functional and the long-range correlation")
-            resources = Resources(self.mf.max_memory, logger.new_logger(self.mf))
-            rows = functional.terms(mean_fields, hybrid.final_grid(self.mf, self._level), resources, self._recipe)
             for subset, terms in zip(new, rows, strict=True):
                 cm = self.fluid(subset)
                 self._energies[subset] = Energy(terms, 0.0 if cm is None else cm.long_range_correlation(), self._recipe)

@@ -59,7 +59,8 @@ def derivatives(
 ) -> relaxation.Derivatives:
     """Of the energy with the fluid ``cm`` and the tuned functional on ``grids``."""
     slope = None if cm is None else cm.kind.slope(cm.job())
-    energy = relaxation.Energy(fock.exchange(mf), functional.for_forces(grids, recipe), slope)
+    exchange = fock.exchange(mf) if recipe.is_hybrid else [fock.Exchange(1.0, recipe.omega, fock.exchange_fit(mf))]
+    energy = relaxation.Energy(exchange, functional.for_forces(grids, recipe), slope)
     return relaxation.derivatives(
         mf.remove_soscf(), energy, convergence, Resources(mf.max_memory, logger.new_logger(mf))
     )

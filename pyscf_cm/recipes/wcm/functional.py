@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from pyscf import dft
@@ -13,7 +14,7 @@ from pyscf_cm.host import mean_field
 from pyscf_cm.molecular.grad import xc
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
-from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.runtime.resources import Resources, serial_blas
 
 FUNCTIONALS, SHARES = OMEGA_CM.functionals + OMEGA_CM.replacements, np.array(OMEGA_CM.shares)
 BLOCK = 1792  # points
@@ -51,11 +52,26 @@ def integrate(
 
 
 def terms(mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, recipe: Recipe = OMEGA_CM) -> np.ndarray:
-    """(mean field, 3): the hybrid's energy on ``grids``, and what each share of 1 would add to it."""
-    energies, coarse = integrate(mean_fields, grids, resources, 4, recipe), mean_fields[0].grids
-    before = energies[:, :2] if grids is coarse else integrate(mean_fields, coarse, resources, 2, recipe)
-    hybrid = [mf.e_tot for mf in mean_fields] + (energies[:, :2] - before).sum(axis=1)
-    return np.column_stack([hybrid, energies[:, 2:] - energies[:, :2]])
+    """(mean field, 1 + shares): the hybrid's energy on ``grids``, and what each share of 1 would add to it."""
+    energies, coarse = integrate(mean_fields, grids, resources, len(recipe.weights), recipe), mean_fields[0].grids
+    if not recipe.is_hybrid:
+        semilocal = integrate(mean_fields, coarse, resources, 1, replace(recipe, functionals=(recipe.xc,)))
+        before = semilocal - long_range_exchange(mean_fields, recipe.omega)[:, None]
+    else:
+        before = energies[:, :2] if grids is coarse else integrate(mean_fields, coarse, resources, 2, recipe)
+    hybrid = [mf.e_tot for mf in mean_fields] + (energies[:, :2].sum(axis=1) - before.sum(axis=1))
+    return np.column_stack([hybrid, recipe.gains(energies)])
+
+
+def long_range_exchange(mean_fields: Sequence[SCF], omega: float) -> np.ndarray:
+    """Of mean fields in one basis. The integrals stay with their fit, for the forces."""
+    energies = np.zeros(len(mean_fields))
+    for index, mf in enumerate(mean_fields):
+        if mf.mol.nelectron:
+            density = mf.make_rdm1()
+            with serial_blas():
+                energies[index] = -np.vdot(density, mf.get_k(mf.mol, density, omega=omega)) / (2 if density.ndim == 3 else 4)
+    return energies
 
 
 def tuned(own_terms: np.ndarray, recipe: Recipe = OMEGA_CM) -> float:
@@ -63,6 +79,5 @@ def tuned(own_terms: np.ndarray, recipe: Recipe = OMEGA_CM) -> float:
 
 
 def for_forces(grids: dft.Grids, recipe: Recipe = OMEGA_CM) -> xc.Functional:
-    weights = *(1 - share for share in recipe.shares), *recipe.shares
-    pairs = zip(weights, recipe.functionals + recipe.replacements, strict=True)
+    pairs = zip(recipe.weights, recipe.functionals + recipe.replacements, strict=True)
     return xc.Functional([xc.Term(*pair) for pair in pairs], grids, recipe.omega)

@@ -33,12 +33,20 @@ def new(mol: gto.Mole, recipe: Recipe = OMEGA_CM) -> SCF:
     return mf
 
 
+def for_recipe(mf: SCF, recipe: Recipe) -> SCF:
+    """A copy with the same settings and wrappers, and the other recipe's functional."""
+    twin = copy_for(mf, mf.mol, mf.istype("UHF"))
+    for layer in mean_field.layers(twin):
+        layer.xc = recipe.xc
+    return twin
+
+
 def check(mf: object, mol: gto.Mole, recipe: Recipe = OMEGA_CM) -> None:
     if not isinstance(mf, dft.rks.KohnShamDFT) or not (mf.istype("RKS") or mf.istype("UKS")) or mf.istype("ROHF"):
         raise TypeError(f"WCM's mean field must be an RKS or UKS, not {type(mf).__name__}. Wrap the one that it has.")
     if (
         mf.xc != recipe.xc
-        or mean_field.range_of_exchange(mf) != recipe.omega
+        or mean_field.range_of_exchange(mf) != recipe.omega * recipe.is_hybrid
         or mf.do_disp()
         or mf.do_nlc()
         or mol.omega

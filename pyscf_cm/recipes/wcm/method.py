@@ -22,7 +22,7 @@ from pyscf_cm.molecular.grad.hessian import Hessian
 from pyscf_cm.molecular.grad.relaxation import Convergence, Derivatives
 from pyscf_cm.molecular.integrals import bases
 from pyscf_cm.recipes import fragments, scf_runs
-from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
+from pyscf_cm.recipes.recipe import BY_ORBITALS, OMEGA_CM, Recipe
 from pyscf_cm.recipes.wcm import energy, following, functional, hybrid
 from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.recipes.wcm.cluster import Cluster
@@ -49,6 +49,7 @@ class WCM(lib.StreamObject, Keeper):
     """From a molecule, or a list of molecules that make a complex, to its energy, response and binding.
 
     Attributes:
+        orbitals: 'rsh' for omega-CM, or 'pbe' for omega-CM@PBE, the recipe that solids have. ``mf`` follows it.
         mf: the mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()`` or ``mf.PCM()``.
         grid_level: that of the grid for the final energy. With None it is 2, or ``mf.grids`` if you changed that.
         executor: a ``concurrent.futures.Executor`` for the fragments' mean fields.
@@ -56,7 +57,7 @@ class WCM(lib.StreamObject, Keeper):
             the molecule or a setting has changed.
     """
 
-    _keys: ClassVar[set[str]] = {"mf", "grid_level", "executor", *_ENERGIES}
+    _keys: ClassVar[set[str]] = {"mf", "recipe", "orbitals", "grid_level", "executor", *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
     recipe: Recipe = OMEGA_CM
@@ -85,12 +86,25 @@ class WCM(lib.StreamObject, Keeper):
         self._seen = following.Seen.now(self.mf, self._sources)
 
     def set(self, **settings: object) -> WCM:
-        options.refuse_unknown(settings, ("mf", "grid_level", "executor", "verbose", "stdout", "max_memory"))
-        for name, value in settings.items():
-            setattr(self, name, value)
+        known = "orbitals", "mf", "grid_level", "executor", "verbose", "stdout", "max_memory"
+        options.refuse_unknown(settings, known)
+        for name in sorted(settings, key=known.index):
+            setattr(self, name, settings[name])
         return self
 
     __call__ = set
+
+    @property
+    def orbitals(self) -> str:
+        return "rsh" if self.recipe.is_hybrid else "pbe"
+
+    @orbitals.setter
+    def orbitals(self, name: str) -> None:
+        if (name := options.choice("orbitals", name, tuple(BY_ORBITALS))) != self.orbitals:
+            self._follow()
+            self.recipe = BY_ORBITALS[name]
+            self.mf = hybrid.for_recipe(self.mf, self.recipe)
+            self._seen = following.Seen.now(self.mf, self._sources)
 
     @property
     def mol(self) -> gto.Mole:
@@ -107,7 +121,8 @@ class WCM(lib.StreamObject, Keeper):
     def dump_flags(self, verbose: int | logger.Logger | None = None) -> WCM:
         log = logger.new_logger(self, verbose)
         log.info("\n******** WCM ********")
-        log.info("shares of %s and %s = %s", *self.recipe.replacements, self.recipe.shares)
+        log.info("orbitals = %s, omega = %g", self.orbitals, self.recipe.omega)
+        log.info("shares of %s = %s", " and ".join(self.recipe.replacements), self.recipe.shares)
         log.info("grid_level = %s, max_memory = %s MB", self.grid_level, self.max_memory)
         return self
 
@@ -142,6 +157,8 @@ class WCM(lib.StreamObject, Keeper):
             scf_runs.release(mf)
         resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
         tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
+        if not self._forces_follow:
+            scf_runs.release(mf)  # of the exchange, where the SCF had none
         fluid = energy.fluid(mf, None, self.recipe)
         long = 0.0 if fluid is None else fluid.long_range_correlation()
         self._seen = following.Seen.now(mf, self._sources)
