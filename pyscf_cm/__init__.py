@@ -32,7 +32,7 @@ aliases.install()
 
 
 def __getattr__(name: str) -> ModuleType:
-    """ASE is slow to import, so ``espresso`` waits until it is asked for."""
-    if name != "espresso":
+    """ASE is slow to import, so ``espresso`` and ``solids`` wait until they are asked for."""
+    if name not in ("espresso", "solids"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")

@@ -46,9 +46,14 @@ def _far_pairs(ground: CrystalState, radius: float) -> float:
     return float(1 - squares * np.exp(-((x / radius) ** 2)) @ ball / ground.lattice.volume)
 
 
-def _around_molecule(ground: CrystalState, warn: kinds.Warn) -> Sphere:
-    sphere = Sphere(Supercell(ground.lattice, (1, 1, 1)).shortest / 2)
-    if _far_pairs(ground, sphere.radius) > MOST_FAR:
+def _around_molecule(ground: CrystalState, warn: kinds.Warn, radius: float | None = None) -> Sphere:
+    sphere = Sphere(radius or Supercell(ground.lattice, (1, 1, 1)).shortest / 2)
+    if radius and abs(_far_pairs(ground, radius)) > MOST_FAR:  # it is negative where images reach into the sphere
+        warn(
+            f"coulomb={radius:g} is less than the molecule's size, or reaches its images. Along each axis the box "
+            "must hold the molecule and that radius."
+        )
+    elif _far_pairs(ground, sphere.radius) > MOST_FAR:
         warn(
             "The box is too small for this molecule's energy to be free of it. Along every axis, make it twice as "
             "long as the molecule with 2.5 angstrom added."
@@ -56,13 +61,17 @@ def _around_molecule(ground: CrystalState, warn: kinds.Warn) -> Sphere:
     return sphere
 
 
-def choose(ground: CrystalState, coulomb: str | None, warn: kinds.Warn) -> Truncation | None:
-    """For the option ``coulomb``: 'periodic', 'cut', or None for a cut wherever it holds."""
+def choose(ground: CrystalState, coulomb: str | float | None, warn: kinds.Warn) -> Truncation | None:
+    """For the option ``coulomb``: 'periodic', 'cut', a sphere's radius, or None for a cut wherever it holds."""
     if coulomb == "periodic":
         return None
     seen = np.flatnonzero(thinnest_planes(ground) < VACUUM).tolist()
     empty = seen if ground.periodic is None else [axis for axis in range(3) if not ground.periodic[axis]]
     at_gamma = ground.k_count == 1 and not ground.points[0][0].k.any()
+    if isinstance(coulomb, float):
+        if not at_gamma:
+            raise ValueError("A radius for coulomb needs a molecule in a box, at Gamma. Use 'cut' or 'periodic'.")
+        return _around_molecule(ground, warn, coulomb)
     if len(empty) == 3 and at_gamma:
         return _around_molecule(ground, warn)
     if coulomb == "cut" and len(empty) != 1:

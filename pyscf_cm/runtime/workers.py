@@ -26,7 +26,7 @@ def _call(function: Callable[[Shared, Item], Result], name: str, shared: Shared 
     return [function(shared, item)]
 
 
-def _size(executor: Executor) -> int:
+def size(executor: Executor) -> int:
     """As MPI's executor and the standard library's tell it. A wrong guess costs time alone."""
     return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
@@ -42,7 +42,7 @@ def shared_map(
         running[executor.submit(_call, function, name, shared if with_input else None, item)] = item
 
     try:
-        for _ in range(min(_size(executor), len(waiting))):
+        for _ in range(min(size(executor), len(waiting))):
             submit(waiting.popleft(), True)
         while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:

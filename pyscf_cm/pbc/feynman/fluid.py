@@ -121,16 +121,24 @@ class Source:
 
 def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float, float]:
     """In bytes: the bands on this mesh, and the work at one q."""
-    lattice, spins, window = settings.lattice, len(ground.spins), settings.window
+    spins, window = len(ground.spins), settings.window
     occupied = bands = max(len(point.energies) for spin in ground.spins for point in spin)
     if window:
         top = max(point.energies.max(initial=-np.inf) for spin in ground.spins for point in spin) + window
         bands = max((point.energies < top).sum() for spin in range(spins) for point in ground.all_bands(spin))
+    transitions = spins * grid.size * occupied * bands / 2 if window else 0
+    return footprint(settings, len(ground.atoms.labels), spins, zone.of(grid, ground.stars).size, bands, transitions)
+
+
+def footprint(
+    settings: Settings, atoms: int, spins: int, stars: int, bands: int, transitions: float = 0
+) -> tuple[float, float]:
+    """The same from counts alone, which are known before the mean field is run."""
+    lattice = settings.lattice
     fields = lattice.sphere_size(settings.cutoff)
     points = np.prod(pairs.pair_mesh(lattice, settings.top, settings.cutoff))
-    transitions = spins * grid.size * occupied * bands / 2 if window else 0
     stored = spins * (
-        zone.of(grid, ground.stars).size * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16
+        stars * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16
     )
     work = (
         16
@@ -142,11 +150,11 @@ def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float,
     )
     if isinstance(settings.cut, coulomb.Sphere):  # A, and three arrays of the rank of S
         work = (
-            8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + len(ground.atoms.labels))))
+            8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms)))
             + 48 * bands * points
             + 1e8
         )
-    return float(stored + 5e6 * spins * len(ground.atoms.labels)), float(work)
+    return float(stored + 5e6 * spins * atoms), float(work)
 
 
 class FeynmanFluid:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -41,12 +42,19 @@ class Feynman(CrystalKind[CrystalState]):
     window: float = 0.0
     taper: float | None = None
     frozen: int | None = None
-    coulomb: str | None = None
+    coulomb: str | float | None = None
+    qpoints: meshes.Points | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle("kmesh", options.mesh, optional=True)
-        self._settle("coulomb", options.choice, ("periodic", "cut"), optional=True)
+        if isinstance(self.coulomb, numbers.Real):
+            self._settle("coulomb", options.positive_number)
+        else:
+            self._settle("coulomb", options.choice, ("periodic", "cut"), optional=True)
+        self._settle("qpoints", meshes.points, optional=True)
+        if self.qpoints is not None and self.qmesh is not None:
+            raise ValueError("qpoints take the place of qmesh. Give one of the two.")
         if not isinstance(self.frozen, kinds.ChemicalCore):
             self._settle("frozen", options.whole_number, 0, optional=True)
         object.__setattr__(self, "window", options.positive_number("window", self.window, or_zero=True))
@@ -75,6 +83,8 @@ class Feynman(CrystalKind[CrystalState]):
             )
         if self.qmesh is not None:
             meshes.check(grid.mesh, self.qmesh)
+        if self.qpoints is not None:
+            meshes.check_points(grid.mesh, self.qpoints)
         if not sampling.is_at_hand(ground, grid):
             ground.require_potential("kmesh needs bands at new k points")
         if self.window:
@@ -107,9 +117,16 @@ class Feynman(CrystalKind[CrystalState]):
         return flat
 
     def q_points(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
-        return qmesh.shifted(self.qmesh_used(job), self.rotations(job), self._flat(job))
+        if self.qpoints is None:
+            return qmesh.shifted(self.qmesh_used(job), self.rotations(job), self._flat(job))
+        points = np.array(self.qpoints)
+        if (cut := self.cut(job)) and points[:, cut.axes].any():
+            raise ValueError("Across a vacuum q must be zero. Mend qpoints, or give coulomb='periodic'.")
+        return qmesh.independent(points, self.rotations(job))
 
     def qmesh_used(self, job: Job) -> Mesh:
+        if self.qpoints is not None:
+            return meshes.extent(self.qpoints)
         cut, mesh = (
             self.cut(job),
             self.qmesh or meshes.automatic(job.ground, self._grid(job.ground).mesh, self._flat(job)),
@@ -118,7 +135,9 @@ class Feynman(CrystalKind[CrystalState]):
         return a, b, c
 
     def held(self, job: Job) -> dict[str, object]:
-        return {**super().held(job), "taper": self.taper_used, "coulomb": "cut" if self.cut(job) else "periodic"}
+        coulomb = self.coulomb if isinstance(self.coulomb, float) else "cut" if self.cut(job) else "periodic"
+        mesh = {} if self.qpoints is None else {"qmesh": None}
+        return {**super().held(job), "taper": self.taper_used, "coulomb": coulomb, **mesh}
 
     def _check_window(self, ground: CrystalState, warn: kinds.Warn) -> None:
         if ground.non_local_part:
@@ -174,12 +193,12 @@ class Feynman(CrystalKind[CrystalState]):
     def plan_memory(self, job: Job, cutoff: float) -> None:
         ground, grid = job.ground, self._grid(job.ground)
         mesh = self.qmesh_used(job)
-        if not (stays := meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
+        if not (stays := self.qpoints is not None or meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
             ground.require_potential(f"With qmesh={mesh} on the k mesh {grid.mesh}, k + q leaves the k mesh")
         self._require_memory(job, cutoff, [] if stays else [0.5 / np.array(mesh)])
         self._warn_of_meshes(job)
         widest = meshes.LAYER_STEP if meshes.is_layered(ground) else Q_STEP
-        if self.qmesh is None and meshes.widest_step(ground, mesh) > widest:
+        if self.qmesh is None and self.qpoints is None and meshes.widest_step(ground, mesh) > widest:
             job.warn(
                 f"The k mesh {grid.mesh} gives qmesh={mesh}, which may not hold an energy difference to 2 meV per "
                 f"atom. Use a denser k mesh, or a qmesh with a spacing of {widest}/bohr or less."
@@ -223,6 +242,8 @@ class Feynman(CrystalKind[CrystalState]):
 
     def fingerprint(self, job: Job) -> object:
         plain = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        if isinstance(self.coulomb, float) or self.qpoints is not None:
+            return *plain, self._frozen(job), "by hand", self.coulomb, bool(self.cut(job))
         return (
             (*plain, self._frozen(job), self._flat(job), bool(self.cut(job)))
             if self._frozen(job) or self._flat(job)

@@ -10,12 +10,15 @@ import numpy as np
 
 from pyscf_cm.pbc import vacuum
 from pyscf_cm.pbc.reciprocal import qmesh
-from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh, keys
+from pyscf_cm.pbc.reciprocal.zone import ON_MESH, Grid
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.pbc.vacuum import VACUUM
 
 GAP = 0.2  # a plane's share of the mean density; between the layers of graphite it is 0.07
 LAYER_STEP = 0.35  # 1/bohr between q points: the binding of layers comes from long waves
+
+Points = tuple[tuple[float, ...], ...]
 
 
 def _divisors(number: int) -> list[int]:
@@ -43,6 +46,30 @@ def check(kmesh: Mesh, mesh: Mesh) -> None:
             f"qmesh={mesh} does not suit the k mesh {kmesh}: each entry must divide the k mesh's. Choose from "
             f"{choices}. Those that divide it an even number of times along every axis need no new bands."
         )
+
+
+def points(name: str, value: object) -> Points:
+    """The option ``qpoints``, checked."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 2 or array.shape[1] != 3 or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be rows of three numbers, in reciprocal-cell coordinates; it is {value!r}.")
+    if (abs(array - array.round()).max(axis=1) < ON_MESH).any():
+        raise ValueError(f"The Feynman fluid has no modes at q = 0. Take it out of {name}.")
+    return tuple(map(tuple, array.tolist()))
+
+
+def check_points(kmesh: Mesh, qs: Points) -> None:
+    if not Grid(kmesh).holds(np.array(qs)):
+        raise ValueError(f"Each of qpoints must lead from one point of the k mesh {kmesh} to another.")
+
+
+def extent(qs: Points) -> Mesh:
+    """How many values the points take along each axis."""
+    a, b, c = (len(set(column)) for column in zip(*keys(np.array(qs)), strict=True))
+    return a, b, c
 
 
 def is_layered(ground: CrystalState) -> bool:

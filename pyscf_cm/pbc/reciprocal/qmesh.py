@@ -47,10 +47,15 @@ def shifted(mesh: Mesh, rotations: list[np.ndarray], flat: tuple[int, ...] = ())
 
     Along the axes ``flat`` they are j/n.
     """
+    return independent(plane_waves.fractions(mesh) + 0.5 / np.array(mesh) * ~np.isin(range(3), flat), rotations)
+
+
+def independent(qs: np.ndarray, rotations: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Of any points with equal weights: the independent ones, and their weights."""
     owners: dict[tuple[float, ...], int] = {}
     points: list[np.ndarray] = []
     counts: list[int] = []
-    for q in plane_waves.fractions(mesh) + 0.5 / np.array(mesh) * ~np.isin(range(3), flat):
+    for q in qs % 1:
         if key(q) not in owners:
             for rotation in (np.eye(3), *rotations):
                 for sign in (1, -1):

@@ -13,6 +13,7 @@ from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
 from pyscf.data import nist
 
+from pyscf_cm.pbc import bonding
 from pyscf_cm.pbc.hosts.espresso import gth, schema, upf
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 
@@ -105,20 +106,7 @@ def is_plainly_metallic(atoms: Atoms) -> bool:
 
 def _is_molecular(atoms: Atoms) -> bool:
     """Whether no chain of bonds leads from an atom to its own image."""
-    i, j, shifts = neighbor_list("ijS", atoms, 1.2 * covalent_radii[atoms.numbers])
-    cells: dict[int, np.ndarray] = {}
-    for start in range(len(atoms)):
-        waiting = [] if start in cells else [start]
-        cells.setdefault(start, np.zeros(3))
-        while waiting:
-            atom = waiting.pop()
-            for other, shift in zip(j[i == atom].tolist(), shifts[i == atom], strict=True):
-                if other not in cells:
-                    cells[other] = cells[atom] + shift
-                    waiting.append(other)
-                elif (cells[other] != cells[atom] + shift).any():
-                    return False
-    return True
+    return not any(piece.dimension for piece in bonding.pieces(atoms, margin=0))
 
 
 def kmesh(atoms: Atoms, smeared: bool) -> Mesh:

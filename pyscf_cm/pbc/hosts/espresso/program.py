@@ -145,16 +145,19 @@ def row(numbers: np.ndarray) -> str:
     return " ".join(f"{x:.14f}" for x in numbers)
 
 
-def plan_memory(structure: Structure, cutoff: float, bands: int, sets: int, resources: Resources) -> None:
-    """``sets`` counts the spins and the irreducible k points."""
+def memory(structure: Structure, cutoff: float, bands: int, sets: int) -> float:
+    """In bytes. ``sets`` counts the spins and the irreducible k points."""
     lattice = structure.lattice
     projectors = sum(len(p.full_coupling) for p in map(structure.pseudos.__getitem__, structure.labels) if p.projectors)
     size = lattice.sphere_size(cutoff) * (bands * (sets + BUFFERS) + projectors) + MESHES * np.prod(
         lattice.extent(4 * (2 * cutoff) ** 0.5)
     )
-    resources.require(
-        16 * size, f"pw.x, with {bands} bands in {sets} sets,", "lower ke_cutoff or kmesh, or take a smaller cell"
-    )
+    return float(16 * size)
+
+
+def plan_memory(structure: Structure, cutoff: float, bands: int, sets: int, resources: Resources) -> None:
+    name, cure = f"pw.x, with {bands} bands in {sets} sets,", "lower ke_cutoff or kmesh, or take a smaller cell"
+    resources.require(memory(structure, cutoff, bands, sets), name, cure)
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

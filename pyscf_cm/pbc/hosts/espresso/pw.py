@@ -6,14 +6,12 @@ import json
 import os
 import shutil
 import tempfile
-import warnings
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-import spglib
 from ase import Atoms
 from pyscf import lib
 from pyscf.data import nist
@@ -24,6 +22,7 @@ from pyscf_cm.host import inputs
 from pyscf_cm.pbc.hosts.espresso import choices, program, save, schema
 from pyscf_cm.pbc.hosts.espresso.mean_field import SETTINGS, Run
 from pyscf_cm.pbc.hosts.espresso.save import Save
+from pyscf_cm.pbc.reciprocal import symmetry, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -42,7 +41,7 @@ UNSUPPORTED = {
 }
 
 
-def _as_atoms(given: Atoms | Cell) -> Atoms:
+def as_atoms(given: Atoms | Cell) -> Atoms:
     if isinstance(given, Atoms) and len(given):
         return given
     if not isinstance(given, Cell):
@@ -66,16 +65,32 @@ def _gap(run: Save) -> float:
     return float(levels[shares < 0.5].min(initial=np.inf) - levels[shares >= 0.5].max())
 
 
-def _irreducible(structure: program.Structure, mesh: Mesh) -> int:
-    crystal = (
-        structure.lattice.vectors,
-        structure.positions @ np.linalg.inv(structure.lattice.vectors),
-        np.unique(structure.labels, return_inverse=True)[1],
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
-        found = spglib.get_ir_reciprocal_mesh(mesh, crystal, symprec=1e-4) if np.prod(mesh) < 1e6 else None  # type: ignore[arg-type]
-    return int(np.prod(mesh)) if found is None else len(set(found[0]))
+def irreducible(structure: program.Structure, mesh: Mesh, shift: Sequence[int]) -> int:
+    """The number of k points that pw.x will need."""
+    group = symmetry.space_group(structure.lattice, structure.labels, structure.positions)
+    stars = symmetry.Stars({}, list({op.rotation.tobytes(): op[:2] for op in group}.values()))
+    return zone.of(zone.Grid(mesh, tuple(np.divide(shift, mesh) / 2)), stars).size
+
+
+def user_keywords(input_data: Mapping[str, object] | None) -> dict[str, object]:
+    """Flat and checked."""
+    given = program.flat_keywords(input_data or {})
+    for name, value in given.items():
+        if name in OURS and (name, value) != ("calculation", "scf"):
+            raise ValueError(
+                f"PW sets {name} itself. Take it out of input_data; the options folder and pseudos give paths."
+            )
+        if value and (name in UNSUPPORTED or name.startswith("hubbard")):
+            raise NotImplementedError(
+                f"CMRPA cannot use {UNSUPPORTED.get(name, 'DFT+U')}. Take {name} out of input_data."
+            )
+    return given
+
+
+def check_shift(kshift: Sequence[int]) -> list[int]:
+    if np.shape(kshift) != (3,) or not np.isin(kshift, (0, 1)).all():
+        raise ValueError(f"kshift must be three flags, such as (1, 1, 0); it is {kshift!r}.")
+    return [int(flag) for flag in kshift]
 
 
 class PW(Run, Keeper):
@@ -83,6 +98,7 @@ class PW(Run, Keeper):
 
     Options:
         kmesh: through Gamma. ke_cutoff: the bands', in hartree. Both are automatic with None.
+        kshift: three flags, each of which moves the k mesh by half a step along its axis.
         xc: an LDA or GGA, as pw.x names it.
         smearing: Fermi and Dirac's, in hartree; 0 for none. With None, only what has no gap is smeared.
         pseudos: a folder of UPF files, or a dictionary from element to file; with None, PySCF's GTH potentials.
@@ -95,6 +111,7 @@ class PW(Run, Keeper):
         *SETTINGS,
         "atoms",
         "kmesh",
+        "kshift",
         "ke_cutoff",
         "xc",
         "smearing",
@@ -103,6 +120,7 @@ class PW(Run, Keeper):
         "input_data",
     }
     kmesh: Mesh | None = None
+    kshift: Sequence[int] = (0, 0, 0)
     ke_cutoff: float | None = None
     xc = "pbe"
     smearing: float | None = None
@@ -112,7 +130,7 @@ class PW(Run, Keeper):
     _save = Kept[Save]()  # type: ignore[assignment]
 
     def __init__(self, atoms: Atoms | Cell, **settings: object) -> None:
-        _as_atoms(atoms)
+        as_atoms(atoms)
         self.atoms = atoms
         self._forget()
         inherited = {
@@ -126,26 +144,14 @@ class PW(Run, Keeper):
             system = [inputs.of_molecule(atoms), atoms.lattice_vectors()]
         else:
             system = [atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_initial_magnetic_moments()]
-        return [system, self.kmesh, self.ke_cutoff, self.xc, self.smearing, self.pseudos, self.input_data]
+        shift = [self.kshift] if np.any(self.kshift) else []  # a stored digest has none
+        return [system, self.kmesh, self.ke_cutoff, self.xc, self.smearing, self.pseudos, self.input_data, *shift]
 
     @property
     def periodic(self) -> tuple[bool, ...] | None:
         if isinstance(self.atoms, Cell) and self.atoms.dimension == 3:
             return None
-        return tuple(map(bool, _as_atoms(self.atoms).pbc))
-
-    def _user_keywords(self) -> dict[str, object]:
-        given = program.flat_keywords(self.input_data or {})
-        for name, value in given.items():
-            if name in OURS and (name, value) != ("calculation", "scf"):
-                raise ValueError(
-                    f"PW sets {name} itself. Take it out of input_data; the options folder and pseudos give paths."
-                )
-            if value and (name in UNSUPPORTED or name.startswith("hubbard")):
-                raise NotImplementedError(
-                    f"CMRPA cannot use {UNSUPPORTED.get(name, 'DFT+U')}. Take {name} out of input_data."
-                )
-        return given
+        return tuple(map(bool, as_atoms(self.atoms).pbc))
 
     def _structure(self, atoms: Atoms, xc: str) -> tuple[program.Structure, dict[str, object]]:
         """With the keywords for its spin. Atoms with different moments are different species."""
@@ -173,10 +179,10 @@ class PW(Run, Keeper):
         ), spin
 
     def _run(self, structure: program.Structure, keywords: dict[str, object], mesh: Mesh, bands: int) -> Save:
-        gamma = mesh == (1, 1, 1)
-        text = program.input_text(
-            structure, keywords, "K_POINTS " + ("gamma" if gamma else "automatic\n{} {} {} 0 0 0".format(*mesh))
-        )
+        shift = check_shift(self.kshift)
+        gamma = mesh == (1, 1, 1) and not any(shift)
+        card = "gamma" if gamma else "automatic\n" + " ".join(map(str, (*mesh, *shift)))
+        text = program.input_text(structure, keywords, f"K_POINTS {card}")
         resources, name = self.resources(), digest(text, [pseudo.text for pseudo in structure.pseudos.values()])[:16]
         folder = None if self.folder is None else Path(self.folder).expanduser() / f"pw-{name}"
         if folder is not None and (folder / FINISHED).is_file():
@@ -189,7 +195,7 @@ class PW(Run, Keeper):
             except (ValueError, FileNotFoundError) as error:
                 logger.warn(self, "The kept run is of no use, and is run again: %s", error)
                 (folder / FINISHED).unlink()
-        points = _irreducible(structure, mesh)
+        points = irreducible(structure, mesh, shift)
         program.plan_memory(
             structure,
             float(str(keywords["ecutwfc"])) / 2,
@@ -217,7 +223,7 @@ class PW(Run, Keeper):
     def kernel(self) -> float:
         """Run pw.x, and return ``e_tot``."""
         self._forget()
-        given, atoms = self._user_keywords(), choices.with_box(_as_atoms(self.atoms))
+        given, atoms = user_keywords(self.input_data), choices.with_box(as_atoms(self.atoms))
         xc = schema.functional(str(given.pop("input_dft", self.xc)))[0]
         structure, keywords = self._structure(atoms, xc)
         if self.ke_cutoff is None:

@@ -42,6 +42,7 @@ class Save:
     e_xc: float
     e_dispersion: float
     xml: bytes  # which pw.x 7 wants to see before it finds new bands
+    e_entropy: float = 0.0  # the smearing's -TS
 
 
 def locate(folder: str | os.PathLike[str]) -> Path:
@@ -178,6 +179,7 @@ def read(folder: str | os.PathLike[str], resources: Resources) -> Save:
         xml.energy("etxc"),
         xml.energy("vdW_term") or xml.number("output/dft/vdW/total_energy_term"),
         xml.path.read_bytes(),
+        xml.energy("demet"),
     )
     _check_hartree(save, xml.energy("ehart"))
     _check_density(save, xml.levels()[1])

@@ -1,0 +1,106 @@
+"""The lattice energy of a molecular crystal."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+
+from pyscf_cm.jobs.solids import cells, checks, files, molecules
+from pyscf_cm.jobs.solids.job import Job
+from pyscf_cm.jobs.solids.results import MEV, Energy
+from pyscf_cm.jobs.solids.runs import Point
+from pyscf_cm.pbc import bonding
+from pyscf_cm.recipes.wcm.binding import KILOCALORIES, KILOJOULES
+from pyscf_cm.recipes.wcm.crystal import Terms
+
+SHAPES = ("molecules", "chains", "layers", "a network")
+
+
+class LatticeEnergy(Energy):
+    """Per molecule, or per formula unit of a co-crystal. The cell as it was given holds ``formula_units``."""
+
+    units = {"kJ/mol": (KILOJOULES, 2), "kcal/mol": (KILOCALORIES, 2), "meV": (MEV, 1)}  # noqa: RUF012
+
+    def __init__(self, job: Job, terms: Terms, unit: list[tuple[str, int]], count: int, against: str) -> None:
+        super().__init__(job, terms)
+        self.formula = " + ".join(f"{n} {name}" if n > 1 else name for name, n in unit)
+        self.formula_units, self.reference = count, against
+        each = "molecule" if len(unit) == 1 else "formula unit"
+        self.title = f"Lattice energy per {each} of {self.formula}, against {against} molecules"
+
+    def as_dict(self) -> dict[str, object]:
+        return super().as_dict() | {name: getattr(self, name) for name in ("formula", "formula_units", "reference")}
+
+
+def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> list[Atoms]:
+    found = []
+    for source in () if molecule is None else molecule if isinstance(molecule, list | tuple) else [molecule]:
+        atoms = files.read(source)  # type: ignore[arg-type]
+        checks.structure(atoms, job.log)
+        piece, *others = bonding.pieces(atoms)
+        if others or piece.dimension:
+            raise ValueError(
+                f"molecule must be one molecule, and {atoms.get_chemical_formula()} is not. For a co-crystal give a list."
+            )
+        found.append(piece.taken_from(atoms))
+    return found
+
+
+def _references(job: Job, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
+    """For each of the crystal's molecules, the given one with its bonds, or else its formula, or else itself."""
+    chosen = []
+    for rigid in own:
+        isomers = [atoms for atoms in given if atoms.get_chemical_formula() == rigid.get_chemical_formula()]
+        same = [atoms for atoms in isomers if molecules.species(atoms) == molecules.species(rigid)]
+        if isomers and not same:
+            job.log.warn("The given %s has other bonds than the crystal's.", rigid.get_chemical_formula())
+        chosen.append((same or isomers or [rigid])[0])
+    for atoms in given:
+        if not any(atoms is other for other in chosen):
+            known = ", ".join(sorted({rigid.get_chemical_formula() for rigid in own}))
+            raise ValueError(
+                f"The given molecule {atoms.get_chemical_formula()} is none of this crystal's ({known}), or stands twice."
+            )
+    return chosen
+
+
+def lattice_energy(
+    atoms: files.Source, molecule: files.Source | Sequence[files.Source] | None = None, **options: object
+) -> LatticeEnergy:
+    """The crystal's energy less that of its molecules, each alone. A binding is negative.
+
+    ``molecule`` is the relaxed molecule, or a list of a co-crystal's. Without it they keep the crystal's geometry.
+    """
+    job = Job(atoms, options)
+    if not job.atoms.pbc.all():
+        raise ValueError("A lattice energy needs a crystal: give a cell that is periodic along all three axes.")
+    crystal = job.crystal(job.atoms)
+    pieces = bonding.pieces(crystal)
+    if dimension := max(piece.dimension for piece in pieces):
+        other = ("bundle_binding", "layer_binding", "equation_of_state")[dimension - 1]
+        raise ValueError(
+            f"The bonds of this crystal make {SHAPES[dimension]}, as in a covalent or metallic solid or a salt, so it has "
+            f"no lattice energy per molecule. Try {other}, or solids.WCM for the total energy."
+        )
+    distinct, counts = zip(*molecules.distinct(crystal, pieces), strict=True)
+    own = [piece.taken_from(crystal) for piece in distinct]
+    molecules.refuse_salt([piece.taken_from(job.atoms) for piece in bonding.pieces(job.atoms)])
+    references = _references(job, own, _given(job, molecule))
+    kinds = Counter(molecules.species(rigid) for rigid, count in zip(own, counts, strict=True) for _ in range(count))
+    units = math.gcd(*kinds.values())
+    if not cells.opened(crystal, job.silent).pbc.all():
+        job.log.warn("This cell has a gap as wide as a vacuum. It is taken for a crystal all the same.")
+
+    def plan() -> list[Point]:
+        alone = [job.molecule(f"the molecule {other.get_chemical_formula()}", other) for other in references]
+        return [job.point("the crystal", crystal, job.sampling(crystal)), *alone]
+
+    terms = Terms.combined(np.array([1, *(-count for count in counts)]) / units, job.run(plan))
+    rigid = [reference is other for reference, other in zip(references, own, strict=True)]
+    against = "rigid" if all(rigid) else "given and rigid" if any(rigid) else "given"
+    unit = [(str(kind[0]), count // units) for kind, count in kinds.items()]
+    return LatticeEnergy(job, terms, unit, units * len(job.atoms) // len(crystal), against)

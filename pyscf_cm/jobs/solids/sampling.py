@@ -1,0 +1,180 @@
+"""k meshes with q points that lead from one of their points to another, so that the fluid needs no new bands.
+
+A set of q = j/m cannot tell a lattice vector R from zero if all its q.R differ by whole numbers. The nearest such R sets
+its error. The sets here keep the j for which some sums of components are odd, which leaves out q = 0. With all three
+components odd, that is the usual shifted mesh. With their sum odd, those R make a body-centred lattice, which reaches
+as far on a fifth of the k points.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyscf_cm.jobs.solids.accuracy import Reach
+from pyscf_cm.pbc.reciprocal import plane_waves
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
+from pyscf_cm.pbc.reciprocal.zone import Grid
+
+SCF_COST = 30  # at one k, over the fluid's for one pair of k and q
+ACROSS = 1.3  # how much further the q points must reach across a stack, where they are not shifted
+_PARITIES = [np.array(c) for c in itertools.product((0, 1), repeat=3)][1:]
+# Of each family, the parities of j that it has, and those of the half periods that it takes for zero.
+_FAMILIES = {
+    tuple(map(tuple, odd)): np.array([c for c in _PARITIES if len({c @ j % 2 for j in odd}) == 1])
+    for count in (1, 2, 3)
+    for sums in itertools.combinations(_PARITIES, count)
+    if (odd := [j for j in _PARITIES if all(c @ j % 2 for c in sums)])
+}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    kmesh: Mesh
+    kshift: Mesh = (0, 0, 0)
+    qpoints: np.ndarray | None = None  # with equal weights
+    qmesh: Mesh | None = None  # in their place, where the k mesh is odd and so needs new bands
+
+    def __str__(self) -> str:
+        return "k mesh {}x{}x{}".format(*self.kmesh) + f", {self.count} q points"
+
+    @property
+    def count(self) -> int:
+        """Of the q points."""
+        return int(np.prod(self.qmesh or 1)) if self.qpoints is None else len(self.qpoints)
+
+    @property
+    def for_fluid(self) -> dict[str, object]:
+        return {"qmesh": self.qmesh} if self.qpoints is None else {"qpoints": self.qpoints}
+
+
+def _mesh(sizes: Sequence[int] | np.ndarray) -> Mesh:
+    a, b, c = map(int, sizes)
+    return a, b, c
+
+
+class Space:
+    """A lattice in angstrom, the axes along which it is sampled, and its rotations."""
+
+    def __init__(self, cell: np.ndarray, periodic: Sequence[bool] | np.ndarray, rotations: np.ndarray) -> None:
+        self.lattice, self.periodic, self.rotations = Lattice(np.array(cell)), np.array(periodic), rotations
+
+    def within(self, length: float) -> np.ndarray:
+        """The lattice vectors that are shorter, but for zero."""
+        miller = Lattice(self.lattice.reciprocal).sphere(np.zeros(3), length**2 / 2)[0]
+        return np.asarray(miller[miller.any(axis=1) & ~miller[:, ~self.periodic].any(axis=1)])
+
+    def sizes(self, length: float, factor: float = 1) -> Iterator[Mesh]:
+        """From the least that may reach so far, to ``factor`` times those that surely do."""
+        least = np.ceil(length / np.linalg.norm(self.lattice.vectors, axis=1)).astype(int)
+        enough = np.ceil(length * np.linalg.norm(self.lattice.reciprocal, axis=1) / (2 * np.pi))
+        ranges = (range(a, int(factor * b) + 3) if flag else [1] for a, b, flag in zip(least, enough, self.periodic))
+        return map(_mesh, sorted(itertools.product(*ranges), key=np.prod))
+
+    def keeps(self, mesh: Mesh, shift: Sequence[int] = (0, 0, 0)) -> bool:
+        grid = Grid(mesh, tuple(np.divide(shift, mesh) / 2))
+        return all(grid.is_kept_by(rotation) for rotation in self.rotations)
+
+    def meshes(self, length: float) -> Iterator[Mesh]:
+        """Those that reach so far and keep the symmetry, from the smallest on."""
+        near = self.within(length)
+        return (mesh for mesh in self.sizes(length, 2) if (near % mesh).any(axis=1).all() and self.keeps(mesh))
+
+    def shift(self, mesh: Mesh) -> Mesh:
+        """The largest that keeps the symmetry. It leaves fewer independent points, and a smaller error."""
+        flags = [flags for flags in reversed(_PARITIES) if not flags[~self.periodic].any() and self.keeps(mesh, flags)]
+        return _mesh(max(flags, key=np.sum, default=(0, 0, 0)))
+
+    def skew(self, qpoints: np.ndarray, length: float) -> float:
+        """Per cubic angstrom, the points' error for a function of the direction of a small q.
+
+        The energy at q -> 0 depends on the direction in all but cubic crystals, and that error falls slowly.
+        """
+        width = length / 6
+        miller = self.lattice.sphere(np.zeros(3), (4 / width + np.linalg.norm(self.lattice.reciprocal)) ** 2 / 2)[0]
+        waves = (miller[:, None] + qpoints).reshape(-1, 3)
+        squares = ((waves @ self.lattice.reciprocal) ** 2).sum(axis=1)
+        tensor = waves.T * np.exp(-squares * width**2) / squares @ waves
+        tensor = np.mean([rotation.T @ tensor @ rotation for rotation in self.rotations], axis=0)
+        values = np.linalg.eigvalsh(self.lattice.reciprocal.T @ tensor @ self.lattice.reciprocal)
+        return float(abs(values - values.mean()).max() / (len(qpoints) * self.lattice.volume))
+
+    def q_sets(self, mesh: Mesh, near: np.ndarray) -> Iterator[np.ndarray]:
+        """Those on this mesh that take none of the vectors ``near`` for zero."""
+        halves, rests = np.divmod(2 * (near % mesh), mesh)
+        taken = {tuple(row) for row in halves[~rests.any(axis=1)].tolist()}
+        if (0, 0, 0) in taken:
+            return
+        j, odd = np.indices(mesh).reshape(3, -1).T, np.array(mesh) % 2 == 1
+        for parities, aliases in _FAMILIES.items():
+            if not aliases[:, odd].any() and taken.isdisjoint(map(tuple, aliases.tolist())):
+                yield j[(j[:, None] % 2 == parities).all(axis=2).any(axis=1)] / mesh
+
+
+def fewest(qpoints: np.ndarray) -> np.ndarray:
+    """Points that stand several times, in the same proportions."""
+    points, counts = np.unique(qpoints.round(12) % 1, axis=0, return_counts=True)
+    return np.repeat(points, counts // np.gcd.reduce(counts), axis=0)
+
+
+def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float) -> Sampling | None:
+    best, least, near = None, np.inf, space.within(length)
+    for kmesh in kmeshes:
+        if (size := np.prod(kmesh)) * (SCF_COST + 1) >= least:
+            break
+        for mesh in itertools.product(*([m for m in range(1, n + 1) if n % m == 0] for n in kmesh)):
+            if size * (SCF_COST + np.prod(mesh) / 8) >= least:
+                continue
+            for qpoints in space.q_sets(_mesh(mesh), near):
+                cost = size * (SCF_COST + len(qpoints))
+                if cost < least and (not space.periodic.all() or space.skew(qpoints, length) < skew):
+                    best, least = Sampling(kmesh, qpoints=qpoints), cost
+    return best
+
+
+def choose(space: Space, reach: Reach, skew: float) -> Sampling:
+    if not space.periodic.any():
+        return Sampling((1, 1, 1))
+    found = _cheapest(space, space.meshes(reach.k), reach.q, skew)
+    if found is None:
+        return choose(space, reach._replace(k=1.3 * reach.k), skew)
+    return replace(found, kshift=space.shift(found.kmesh))
+
+
+def on_mesh(space: Space, kmesh: Mesh, kshift: Mesh, reach: Reach, skew: float) -> tuple[Sampling, bool]:
+    """For the user's k mesh; and whether its q points reach as far as they should."""
+    if not space.periodic.any():
+        return Sampling((1, 1, 1)), True
+    kmesh, kshift = _mesh(np.where(space.periodic, kmesh, 1)), _mesh(space.periodic * kshift)
+    for length in reach.q * 0.9 ** np.arange(25):
+        found = _cheapest(space, iter([kmesh]), length, skew) or _cheapest(space, iter([kmesh]), length, np.inf)
+        if found:
+            return replace(found, kshift=kshift), length == reach.q
+    least = np.where(space.periodic, reach.q / np.linalg.norm(space.lattice.vectors, axis=1), 1)
+    qmesh = [next((m for m in range(1, n) if n % m == 0 and m >= x), n) for n, x in zip(kmesh, least, strict=True)]
+    return Sampling(kmesh, kshift, qmesh=_mesh(qmesh)), bool((qmesh >= least).all())
+
+
+def stacked(own: Sampling, space: Space, across: np.ndarray, reach: Reach, kmesh: Mesh | None) -> Sampling:
+    """For a stack of layers or chains: along them, the very points that one has on its own."""
+    spacings = 2 * np.pi / np.linalg.norm(space.lattice.reciprocal, axis=1)
+    lengths = np.linalg.norm(space.lattice.vectors, axis=1) if across.sum() > 1 else spacings
+    least_k, least_q = (np.where(across, np.ceil(x / lengths), 1).astype(int) for x in (reach.k, ACROSS * reach.q))
+    if kmesh is None:
+        sizes, counts = np.where(across, least_q * -(-least_k // least_q), own.kmesh), least_q
+        if not space.keeps(_mesh(sizes)):
+            sizes, counts = np.where(across, sizes[across].max(), sizes), np.where(across, counts[across].max(), 1)
+            sizes = counts * -(-sizes // counts)
+        shifts = [np.where(across, flags, own.kshift) for flags in (1, 0)]
+        shift = next((flags for flags in shifts if space.keeps(_mesh(sizes), flags)), shifts[-1])
+    else:
+        sizes, shift = np.where(across, kmesh, own.kmesh), np.array(own.kshift)
+        counts = [next((m for m in range(x, n) if n % m == 0), n) for n, x in zip(sizes, least_q, strict=True)]
+        counts = np.where(across, counts, 1)
+    if own.qpoints is None:
+        return Sampling(_mesh(sizes), _mesh(shift), qmesh=_mesh(np.maximum(counts, own.qmesh or 1)))
+    qpoints = (own.qpoints[:, None] + plane_waves.fractions(_mesh(counts))).reshape(-1, 3)
+    return Sampling(_mesh(sizes), _mesh(shift), qpoints)

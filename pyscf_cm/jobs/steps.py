@@ -1,0 +1,79 @@
+"""The independent steps of a job: run in turn or on an executor, and kept as they finish."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from typing import Protocol
+
+from pyscf import lib
+from pyscf.lib import logger
+
+from pyscf_cm.runtime import workers
+from pyscf_cm.runtime.resources import serial_blas
+from pyscf_cm.runtime.store import Store, Values
+
+
+class Step(Protocol):
+    """It can be pickled."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def key(self) -> str:
+        """A digest of all that its values depend on."""
+
+    def compute(self, log: logger.Logger) -> Values: ...
+
+
+def _finish(step: Step, store: Store, log: logger.Logger) -> Values:
+    values = step.compute(log)
+    store.put(step.key, step.name, values, log)
+    return values
+
+
+def _on_worker(step: Step, store: Store, verbose: int, threads: int | None) -> tuple[Values, str]:
+    """With its log."""
+    text = io.StringIO()
+    with lib.with_omp_threads(threads), serial_blas() if threads == 1 else contextlib.nullcontext():
+        return _finish(step, store, logger.Logger(text, verbose)), text.getvalue()
+
+
+def _spread(
+    steps: Sequence[Step], store: Store, executor: Executor, log: logger.Logger
+) -> Iterator[tuple[Step, Values]]:
+    local = isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)  # its workers share this machine's cores
+    threads = max(1, lib.num_threads() // min(workers.size(executor), len(steps))) if local else None
+    futures = {executor.submit(_on_worker, step, store, log.verbose, threads): step for step in steps}
+    try:
+        for future in as_completed(futures):
+            values, text = future.result()
+            log.stdout.write(text)
+            yield futures[future], values
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _in_turn(steps: Sequence[Step], store: Store, log: logger.Logger) -> Iterator[tuple[Step, Values]]:
+    for number, step in enumerate(steps, 1):
+        log.note("Step %d of %d: %s", number, len(steps), step.name)
+        yield step, _finish(step, store, log)
+
+
+def run(steps: Sequence[Step], store: Store, executor: Executor | None, log: logger.Logger) -> list[Values]:
+    distinct, start = {step.key: step for step in steps}, time.perf_counter()
+    found = {key: values for key in distinct if (values := store.get(key, log)) is not None}
+    if found:
+        log.note("%d of %d steps are taken from %s", len(found), len(distinct), store.folder)
+    if missing := [step for key, step in distinct.items() if key not in found]:
+        store.prepare()
+        finished = _in_turn(missing, store, log) if executor is None else _spread(missing, store, executor, log)
+        for done, (step, values) in enumerate(finished, 1):
+            found[step.key] = values
+            log.note("Finished %s: %d of %d, %.0f s", step.name, done, len(missing), time.perf_counter() - start)
+    return [found[step.key] for step in steps]

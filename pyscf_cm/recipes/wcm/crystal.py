@@ -1,0 +1,77 @@
+"""omega-CM@PBE on a finished run of pw.x."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyscf_cm.core import functionals
+from pyscf_cm.pbc import kinetic_density
+from pyscf_cm.pbc.hosts.espresso.mean_field import Run
+from pyscf_cm.pbc.state import CrystalState
+from pyscf_cm.recipes.recipe import Recipe
+from pyscf_cm.runtime.resources import thread_map
+
+BLOCK = 2**16  # points
+LEAST_DENSITY = 1e-10
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Per cell, and extrapolated to no smearing. They do not depend on the recipe's shares."""
+
+    untuned: float
+    gains: tuple[float, ...]  # what each share of 1 adds
+    correlation: float  # at long range
+    pbe: float
+    dispersion: float  # the run's own correction to PBE, if it has one
+
+    @classmethod
+    def of(cls, values: Mapping[str, np.ndarray]) -> Terms:
+        numbers = (float(values[name]) for name in ("correlation", "pbe", "dispersion"))
+        return cls(float(values["untuned"]), tuple(values["gains"].tolist()), *numbers)
+
+    @classmethod
+    def combined(cls, weights: ArrayLike, parts: Sequence[Terms]) -> Terms:
+        names = [entry.name for entry in fields(cls)]
+        return cls.of({name: np.dot(weights, [getattr(part, name) for part in parts]) for name in names})
+
+    def total(self, recipe: Recipe) -> float:
+        return float(self.untuned + np.dot(self.gains, recipe.shares))
+
+
+def integrate(ground: CrystalState, recipe: Recipe) -> np.ndarray:
+    """The recipe's functionals and their replacements."""
+    names, density = recipe.functionals + recipe.replacements, ground.density_on_mesh
+    density, tau = density.reshape(len(density), 4, -1), kinetic_density.on_mesh(ground).reshape(len(density), 1, -1)
+    filled = np.flatnonzero(density[:, 0].sum(axis=0) > LEAST_DENSITY)
+
+    def on_block(points: np.ndarray) -> list[float]:
+        rho = np.concatenate([density[:, :, points], tau[:, :, points]], axis=1)
+        return [rho[:, 0].sum(axis=0) @ functionals.evaluate(name, rho, 0, recipe.omega)[0] for name in names]
+
+    blocks = np.array_split(filled, 1 + len(filled) // BLOCK)
+    energies = np.sum(list(thread_map(on_block, blocks, ground.resources.workers(0, 400 * BLOCK))), axis=0)
+    if not np.isfinite(energies).all():
+        raise FloatingPointError("libxc's short-range functionals are not finite on this density. Raise ke_cutoff.")
+    return np.asarray(energies * ground.lattice.volume / density.shape[2])
+
+
+def terms(mf: Run, recipe: Recipe, **settings: object) -> Terms:
+    """``settings`` are the fluid's."""
+    run = mf.save
+    if run.xc != recipe.xc.lower():
+        raise ValueError(
+            f"omega-CM@PBE is fitted on PBE's orbitals, and this run has {run.xc}. Run it with PBE, or take the energy "
+            "with nothing fitted, mf.CMRPA(omega=0.5).e_tot."
+        )
+    # With these two shapes, the energy rises with the smearing as much as the free energy falls. With the others, the
+    # free energy hardly moves.
+    cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)
+    cm = mf.CMRPA(omega=recipe.omega, **settings)
+    untuned, gains = cm.e_tot + cooling, recipe.gains(integrate(cm.ground_state(), recipe))
+    pbe = run.e_tot - run.e_dispersion + cooling
+    return Terms(untuned, tuple(gains.tolist()), float(cm.e_corr_lr or 0), pbe, run.e_dispersion)

@@ -1,0 +1,79 @@
+"""A job's finished steps, one file each.
+
+A file is JSON: {"format": "pyscf_cm step", "version": 1, "name": ..., "key": ..., "values": {...}, "check": ...}. The
+key is a digest of all that the step depends on, and names the file. The check is a digest of the values. A file is
+written under another name and then renamed, so a kill never leaves half of one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyscf.lib import logger
+
+from pyscf_cm.runtime.digest import digest
+
+FORMAT, VERSION = "pyscf_cm step", 1
+Values = dict[str, np.ndarray]
+
+
+class Store:
+    """With no folder it keeps nothing."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
+            raise TypeError(f"folder must be a path, or None; it is {folder!r}.")
+        self.folder = None if folder is None else Path(folder).expanduser().absolute()
+
+    def prepare(self) -> None:
+        """So that a folder that cannot be written fails before the work."""
+        if self.folder is None:
+            return
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            (probe := self.folder / f"{uuid.uuid4().hex}.partial").touch()
+            probe.unlink()
+        except OSError as error:
+            raise OSError(f"The folder {self.folder} cannot be written: {error.strerror}. Take another.") from None
+
+    def _path(self, key: str) -> Path | None:
+        return None if self.folder is None else self.folder / f"step-{key[:16]}.json"
+
+    def get(self, key: str, log: logger.Logger) -> Values | None:
+        if (path := self._path(key)) is None or not path.is_file():
+            return None
+        version = VERSION
+        with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
+            content = json.loads(path.read_bytes())
+            if content["format"] == FORMAT and (version := int(content["version"])) == VERSION:
+                if content["key"] == key and content["check"] == digest(content["values"]):
+                    return {name: np.array(value) for name, value in content["values"].items()}
+        if version > VERSION:
+            raise ValueError(f"{path} was written by a later version of pyscf_cm. Upgrade, or take another folder.")
+        log.warn("%s is damaged, so its step is run again.", path)
+        return None
+
+    def put(self, key: str, name: str, values: Mapping[str, ArrayLike], log: logger.Logger) -> None:
+        """A full disk does not end the job."""
+        if (path := self._path(key)) is None:
+            return
+        plain = {label: np.asarray(value).tolist() for label, value in values.items()}
+        content = {"format": FORMAT, "version": VERSION, "name": name, "key": key, "values": plain}
+        partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+        try:
+            with partial.open("w") as stream:
+                json.dump(content | {"check": digest(plain)}, stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+            partial.replace(path)
+        except OSError as error:
+            log.warn("The step '%s' is finished, but cannot be kept in %s: %s.", name, self.folder, error.strerror)
+        finally:
+            partial.unlink(missing_ok=True)

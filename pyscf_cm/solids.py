@@ -1,0 +1,15 @@
+"""omega-CM@PBE for solids, from a structure to the number: pw.x runs the mean fields.
+
+Each call takes ASE's atoms, a PySCF Cell or a structure file; the options of ``espresso.PW``; and ``accuracy``, which
+is 'quick', 'normal' or 'tight'. Results are in atomic units, and print in those of their field.
+"""
+
+from pyscf_cm import espresso  # noqa: F401  (it lets CMRPA take a run of pw.x)
+from pyscf_cm.jobs.solids.adsorption import adsorption_energy
+from pyscf_cm.jobs.solids.energy import WCM
+from pyscf_cm.jobs.solids.eos import equation_of_state
+from pyscf_cm.jobs.solids.files import read
+from pyscf_cm.jobs.solids.lattice import lattice_energy
+from pyscf_cm.jobs.solids.layers import bundle_binding, layer_binding
+
+__all__ = ["WCM", "adsorption_energy", "bundle_binding", "equation_of_state", "lattice_energy", "layer_binding", "read"]
