@@ -14,6 +14,7 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import cores, inputs
 from pyscf_cm.host.atoms import placed
+from pyscf_cm.jobs.solids import NO_FORCES
 from pyscf_cm.molecular.grad.gradients import Scanner
 from pyscf_cm.recipes import scf_runs
 from pyscf_cm.recipes.wcm.method import WCM
@@ -30,7 +31,7 @@ class WCMCalculator(Calculator):
     Parameters:
         basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges and moments are not read.
             With no ``ecp``, a basis brings its core potentials.
-        grid_level: as in ``WCM``.
+        orbitals, grid_level: as in ``WCM``.
         counterpoise: whether to correct for the fragments, which stay the same as the atoms move.
         fragments, charges, spins: as in ``WCM.counterpoise``. By default they are the first geometry's molecules.
         mean_field: a function that is given the mean field, and returns it changed or wrapped.
@@ -41,6 +42,7 @@ class WCMCalculator(Calculator):
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
         "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": 0, "max_memory": None, "verbose": 2,
         "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
+        "orbitals": "rsh",
     }  # fmt: skip
     discard_results_on_any_change = True
     _scanner: Scanner | None = None
@@ -94,6 +96,7 @@ class WCMCalculator(Calculator):
     def _start(self, atoms: Atoms) -> Scanner:
         settings = copy.deepcopy(dict(self.parameters))
         level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
+        orbitals = settings.pop("orbitals", "rsh")
         lists, charges, spins = (settings.pop(name, None) for name in OF_FRAGMENTS)
         if not corrected and any(value is not None for value in (lists, charges, spins)):
             raise ValueError(
@@ -104,9 +107,8 @@ class WCMCalculator(Calculator):
                 settings[total] = int(np.sum(each))
         if settings["ecp"] is None:
             settings |= cores.potentials(settings["basis"], list(atoms.symbols))
-        method = WCM(
-            gto.M(atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)), **settings), grid_level=level
-        )
+        mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)), **settings)
+        method = WCM(mol, orbitals=orbitals, grid_level=level)
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)
         if not corrected:
@@ -128,7 +130,7 @@ class WCMCalculator(Calculator):
         if atoms.pbc.any():
             raise ValueError(
                 "WCMCalculator is for molecules, and these atoms are periodic. For a molecule in a box set "
-                "atoms.pbc = False. For a crystal use mf.CMRPA()."
+                f"atoms.pbc = False. {NO_FORCES}"
             )
         if self._scanner is None or self._inputs(atoms) != self._key:
             self._scanner, self.results = None, {}

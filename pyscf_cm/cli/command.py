@@ -1,4 +1,4 @@
-"""``python -m pyscf_cm complex.xyz``: omega-CM's binding energy of the molecules in a file."""
+"""``python -m pyscf_cm FILE``: the flags, and omega-CM's binding energy of the molecules in an xyz file."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pyscf import gto, lib
 from pyscf.data import nist
 from pyscf.lib import logger
 
-from pyscf_cm.cli import xyz
+from pyscf_cm.cli import crystals, shared, xyz
 from pyscf_cm.host import cores, private
 from pyscf_cm.molecular.integrals import bases
 from pyscf_cm.recipes import fragments, scf_runs
@@ -24,32 +24,28 @@ from pyscf_cm.runtime import options
 
 JSON_VERSION = 1
 SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
-
-
-class _Progress:
-    """Standard error, without the warnings, which PySCF's logger writes there itself."""
-
-    def write(self, text: str) -> None:
-        if not text.lstrip().startswith("WARN"):
-            sys.stderr.write(text)
-
-    def flush(self) -> None:
-        sys.stderr.flush()
-
-
-def _atom_list(text: str) -> list[int]:
-    ranges = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
-    return [atom for ends in ranges for atom in range(ends[0], ends[-1] + 1)]
+OF_MOLECULES = ("basis", "ecp", "charges", "spins", "fragments", "many_body", "by_atom", *SCF_FLAGS)
+# Scripts may shorten these as far as tells them from each other, whatever flags have been added since.
+FIRST_FLAGS = (*OF_MOLECULES, "total", "max_memory", "json", "quiet", "help")
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m pyscf_cm",
         description="The binding energy of the molecules in an xyz file, by omega-CM with counterpoise. For one "
-        "molecule, its total energy. With no arguments, a demonstration on water.",
+        "molecule, its total energy. For a solid, by omega-CM@PBE on pw.x: a molecular crystal's lattice energy, the "
+        "binding of layers, or else the total energy. With no arguments, a demonstration on water.",
     )
     add = parser.add_argument
-    add("file", type=Path, help="an xyz file, in angstrom")
+    add("file", type=Path, help="xyz in angstrom; or CIF, POSCAR, extended xyz, pw.x's input, output or prefix.save")
+    add("--total", action="store_true", help="the total energy, and no binding")
+    add("--folder", type=Path, help="where finished steps are kept, so that a killed job resumes")
+    add("--jobs", type=int, metavar="N", help="steps that run at once, sharing the cores and --max-memory")
+    add("--max-memory", type=float, default=lib.param.MAX_MEMORY, metavar="MB", help="default: %(default)s")
+    add("--json", action="store_true", help="print the result as JSON, in atomic units")
+    add("--quiet", action="store_true", help="no progress on standard error, only warnings")
+    add = parser.add_argument_group("molecules").add_argument
+    add("--orbitals", choices=("rsh", "pbe"), help="pbe for omega-CM@PBE; default: rsh")
     add("--basis", default="aug-cc-pvdz", help="default: %(default)s")
     add("--ecp", help="core potentials; default: those that belong to the basis")
     add(
@@ -68,17 +64,26 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         nargs="+",
     )
-    add("--fragments", type=_atom_list, nargs="+", metavar="ATOMS", help="such as 0-2 3,4; default: by connectivity")
-    add("--total", action="store_true", help="the total energy, and no binding")
+    add("--fragments", type=shared.atom_list, nargs="+", metavar="ATOMS", help="such as 0-2 3,4; default: by connectivity")
     add("--many-body", action="store_true", help="also the two-body sum and the remainder")
     add("--by-atom", action="store_true", help="also the dispersion by atom")
-    add("--max-memory", type=float, default=lib.param.MAX_MEMORY, metavar="MB", help="default: %(default)s")
     add("--max-cycle", type=int, metavar="N", help="of each SCF")
     add("--level-shift", type=float, metavar="HA", help="for an SCF that does not converge")
     add("--conv-tol", type=float, metavar="HA", help="of each SCF's energy")
-    add("--json", action="store_true", help="print the result as JSON, in hartree")
-    add("--quiet", action="store_true", help="no progress on standard error, only warnings")
+    crystals.add_flags(parser)
     return parser
+
+
+def _in_full(word: str) -> str:
+    name, sign, value = word.partition("=")
+    meant = [flag for flag in map(shared.flag, FIRST_FLAGS) if flag.startswith(name)]
+    return meant[0] + sign + value if len(name) > 2 and len(meant) == 1 else word
+
+
+def _refuse(arguments: argparse.Namespace, names: Sequence[str], reason: str) -> None:
+    defaults = _parser().parse_args(["file"])
+    if given := [name for name in names if getattr(arguments, name) != getattr(defaults, name)]:
+        raise ValueError(f"{shared.flag(given[0])} is for {reason}.")
 
 
 def _potentials(arguments: argparse.Namespace, labels: list[str]) -> dict[str, dict[str, str]]:
@@ -122,7 +127,7 @@ def _molecule(arguments: argparse.Namespace) -> gto.Mole:
             )
     elif said.charge in (None, mol.charge):  # the file's spin goes with the file's charge
         mol.spin = said.unpaired_electrons(mol.nelectron) or mol.spin
-    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, _Progress()
+    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, shared.Progress()
     return mol
 
 
@@ -147,12 +152,12 @@ def _fragments(arguments: argparse.Namespace, mol: gto.Mole) -> list[fragments.F
 
 def _compute(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
     mol = _molecule(arguments)
-    calculation, found = WCM(mol), _fragments(arguments, mol)
+    calculation, found = WCM(mol, orbitals=arguments.orbitals or "rsh"), _fragments(arguments, mol)
     for name in SCF_FLAGS:
         if (value := getattr(arguments, name)) is not None:
-            options.positive_number(f"--{name.replace('_', '-')}", value, or_zero=name == "level_shift")
+            options.positive_number(shared.flag(name), value, or_zero=name == "level_shift")
             setattr(calculation.mf, name, value)
-    used: dict[str, object] = {"charge": int(mol.charge), "spin": int(mol.spin)}
+    used: dict[str, object] = {"charge": int(mol.charge), "spin": int(mol.spin), "orbitals": calculation.orbitals}
     state = f"Charge {mol.charge}, spin {mol.spin} (multiplicity {abs(mol.spin) + 1})"
     if softened := sorted({private.element(label) for label in (*mol.ecp, *(mol.pseudo or ()))}):
         state += f", core potentials on {', '.join(softened)}"
@@ -176,13 +181,20 @@ def _compute(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
 
 
 def main(words: Sequence[str]) -> int:
-    arguments = _parser().parse_args(words)
+    arguments = _parser().parse_args(list(map(_in_full, words)))
     try:
-        with scf_runs.settings_go_to("{flags}"):
-            record, text = _compute(arguments)
+        if periodic := crystals.is_periodic(arguments.file):
+            cure = 'For a molecule in a box, give an xyz file with pbc="F F F"'
+            _refuse(arguments, OF_MOLECULES, f"molecules, and {arguments.file} is periodic. {cure}")
+            record, text = crystals.run(arguments)
+        else:
+            _refuse(arguments, crystals.FLAGS, f"solids, and {arguments.file} is not periodic")
+            with scf_runs.settings_go_to("{flags}"):
+                record, text = _compute(arguments)
     except (OSError, ValueError, RuntimeError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    header = {"version": JSON_VERSION, "method": "wcm", "basis": arguments.basis, "unit": "hartree"}
+    basis = "plane waves" if periodic else arguments.basis
+    header = {"version": JSON_VERSION, "method": "wcm", "basis": basis, "unit": "hartree"}
     print(json.dumps(header | record, indent=2) if arguments.json else text)
     return 0

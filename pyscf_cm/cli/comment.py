@@ -52,19 +52,23 @@ class Comment:
         return int(value)
 
 
+def is_periodic(line: str) -> bool:
+    pbc = _value(line, "pbc", r"(?:[\s,\[]*\b(?:[TF01]|true|false)\b)+")
+    return bool(re.search("[t1]", pbc, re.IGNORECASE) if pbc else _value(line, "lattice", r"\[*\s*[-+.\d]"))
+
+
 def parse(line: str) -> Comment:
     if pair := re.fullmatch(r"\s*([+-]?\d+)[\s,]+(\d+)\s*", line):
         return Comment(charge=int(pair[1]), multiplicity=int(pair[2]) or None)
     charge = _number(line, CHARGE)
     if charge is not None and abs(charge - round(charge)) > 1e-3:
         raise ValueError(f"Its comment line has the charge {charge:g}, which is no whole number. Mend that line.")
-    pbc = _value(line, "pbc", r"(?:[\s,\[]*\b(?:[TF01]|true|false)\b)+")
     return Comment(
         charge=None if charge is None else round(charge),
         multiplicity=_number(line, MULTIPLICITY),
         spin=_number(line, "spin"),
         unpaired=_number(line, "(?:uhf|unpaired)"),
-        periodic=bool(re.search("[t1]", pbc, re.IGNORECASE) if pbc else _value(line, "lattice", r"\[*\s*[-+.\d]")),
+        periodic=is_periodic(line),
         in_bohr=bool(re.search(r"\b(in|units?\W+)\s*bohrs?\b", line, re.IGNORECASE)),
         columns=_value(line, "properties", r"[\w:-]+"),
     )

@@ -168,8 +168,8 @@ def _parse(lines: list[str]) -> Structure:
     said = comment.parse(lines[first + 1])
     if said.periodic:
         raise ValueError(
-            "It is periodic, by its Lattice or pbc, and this command is for molecules. For a molecule in a box write "
-            'pbc="F F F" on the comment line. For a crystal use mf.CMRPA().'
+            "It is periodic, by its Lattice or pbc, and this job is for molecules. For a molecule in a box write "
+            'pbc="F F F" on the comment line.'
         )
     if said.in_bohr:
         raise ValueError(f"Its comment line says bohr, and an xyz file is in angstrom. Multiply by {nist.BOHR:.6f}.")
@@ -183,9 +183,13 @@ def _parse(lines: list[str]) -> Structure:
     return Structure(list(zip(labels, positions.tolist(), strict=True)), masses, said)
 
 
+def lines_of(path: Path) -> list[str]:
+    return _text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip().split("\n")
+
+
 def load(path: Path) -> Structure:
     try:
-        return _parse(_text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip().split("\n"))
+        return _parse(lines_of(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

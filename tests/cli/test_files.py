@@ -90,7 +90,7 @@ def test_isotopes_and_capitals(file):
     ("rows", "line", "text"),
     [
         (WATER, 'Lattice="5 0 0 0 5 0 0 0 5"', "periodic"),
-        (WATER, 'pbc="F F T"', "periodic"),
+        (WATER, 'pbc="F F T"', "is periodic"),
         (WATER, "coordinates in Bohr", "bohr"),
         ("O 0 0 0\nH 0 1.43 1.11\nH 0 -1.43 1.11", "", "bohr"),
         ("N 0 0 0\nCA 1.46 0 0", "", "CA in line 4 is ambiguous"),

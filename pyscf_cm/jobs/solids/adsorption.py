@@ -77,7 +77,7 @@ def _at_heights(atoms: Atoms, guest: np.ndarray, heights: ArrayLike | None) -> t
     moved = [atoms.copy() for _ in wanted]
     for copy, height in zip(moved, wanted, strict=True):
         copy.positions[guest] += (height * nist.BOHR - own) * normal
-        checks.overlaps(copy, "Check heights, which are in bohr.")
+        checks.overlaps(copy, f"Check heights. {results.UNITS}")
     return wanted, moved
 
 

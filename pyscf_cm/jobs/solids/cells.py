@@ -38,6 +38,17 @@ def opened(atoms: Atoms, log: logger.Logger) -> Atoms:
     return result
 
 
+def held_together(atoms: Atoms) -> int | None:
+    """The dimension of its pieces, if it is a crystal of molecules, or a stack of chains or layers."""
+    if not len(atoms) or atoms.cell.rank < atoms.pbc.sum() or not np.isfinite(atoms.positions).all():
+        return None
+    whole = opened(atoms, logger.Logger(verbose=logger.QUIET))
+    dimension, *others = (piece.dimension for piece in bonding.pieces(whole))
+    if dimension == 3 or {*others} - {dimension}:
+        return None
+    return dimension if whole.pbc.all() or (dimension and others) else None
+
+
 def across(atoms: Atoms) -> np.ndarray:
     """Orthonormal rows that are perpendicular to the periodic axes."""
     vectors = atoms.cell.array[atoms.pbc]

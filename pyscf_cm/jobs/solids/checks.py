@@ -60,7 +60,9 @@ def _lacking_hydrogen(atoms: Atoms, bonds: bonding.Bonds) -> list[int]:
     orders = np.exp((radii[bonds.first] + radii[bonds.second] - bonds.lengths) / DECAY)
     orders[atoms.numbers[bonds.second] == 1] = 1
     valences, counts = (np.bincount(bonds.first, weights, len(atoms)) for weights in (orders, None))
-    inorganic = np.bincount(bonds.first, ~np.isin(atoms.numbers[bonds.second], ORGANIC), len(atoms)) > 0
+    ends = atoms.numbers[bonds.first], atoms.numbers[bonds.second]
+    unusual = ~np.isin(ends[1], ORGANIC) | ((ends[0] == 8) & (ends[1] > 6))  # an N-oxide's one bond is enough
+    inorganic = np.bincount(bonds.first, unusual, len(atoms)) > 0
     lacking = []
     for piece in bonding.pieces(atoms):
         for atom in piece.indices:

@@ -189,7 +189,10 @@ def _blocks(text: str) -> Sequence[CIFBlock]:
     start = next((i for i, line in enumerate(lines) if line.strip().lower().startswith("data_")), len(lines))
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
-        blocks = list(parse_cif(io.BytesIO("\n".join([*lines[start:], ""]).encode("ascii", "replace"))))
+        try:
+            blocks = list(parse_cif(io.BytesIO("\n".join([*lines[start:], ""]).encode("ascii", "replace"))))
+        except RuntimeError as error:
+            raise ValueError(f"A row of a loop is incomplete, so the file may be cut short. {error}.") from None
     if dropped := [str(entry.message) for entry in complaints if "number of tokens" in str(entry.message)]:
         raise ValueError(f"A row of a loop is incomplete, so the file may be cut short. {dropped[0]}")
     return [block for block in blocks if "_atom_site_fract_x" in block or "_atom_site_cartn_x" in block]

@@ -11,7 +11,7 @@ from pyscf import lib
 from pyscf.data import nist
 from pyscf.lib import logger
 
-from pyscf_cm.jobs.solids import cells, files, finished, symmetry
+from pyscf_cm.jobs.solids import NO_FORCES, cells, files, finished, symmetry
 from pyscf_cm.jobs.solids.job import NAMES, Job, Options
 from pyscf_cm.jobs.solids.results import Energy
 from pyscf_cm.jobs.solids.runs import Point
@@ -20,10 +20,6 @@ from pyscf_cm.recipes.wcm.crystal import Terms
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.results import Keeper, Kept
 
-NO_FORCES = (
-    "omega-CM has no forces or stress for solids yet, so it cannot relax them. Relax with another method, such as PBE-D3 "
-    "in pw.x, and then call pyscf_cm.solids. Its equation_of_state, spacings and heights find a minimum along one line."
-)
 NOT_OF_RESULTS = ("folder", "command", "executor", "verbose", "stdout", "max_memory")
 
 

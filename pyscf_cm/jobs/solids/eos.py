@@ -132,13 +132,13 @@ def equation_of_state(atoms: files.Source, volumes: ArrayLike | None = None, **o
     steps = np.arange(FIRST) - FIRST // 2
     wanted = own * STEP**steps if volumes is None else results.distances("volumes", volumes)
     if len(wanted) < FIRST - 1:
-        raise ValueError(f"An equation of state needs {FIRST - 1} volumes or more, in bohr^3 per cell.")
+        raise ValueError(f"An equation of state needs {FIRST - 1} volumes or more.")
     rigid = [piece for piece in pieces if not piece.dimension]
 
     def at(some: np.ndarray) -> list[Terms]:
         scaled = [cells.strained(crystal, np.eye(3) * (volume / own) ** (1 / 3), rigid) for volume in some]
         for cell in scaled:
-            checks.overlaps(cell, "Check volumes, which are in bohr^3 per cell.")
+            checks.overlaps(cell, f"Check volumes, which are per cell. {results.UNITS}")
 
         def plan() -> list[Point]:
             mesh, names = job.sampling(crystal), [f"{volume * nist.BOHR**3:.3f} cubic angstrom" for volume in some]

@@ -19,7 +19,7 @@ from pyscf.lib import logger
 from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.solids import cells, checks, files, sampling, symmetry
 from pyscf_cm.jobs.solids.accuracy import LEVELS, TAPER, Reach
-from pyscf_cm.jobs.solids.runs import Host, Point
+from pyscf_cm.jobs.solids.runs import Host, Pairwise, Point
 from pyscf_cm.jobs.solids.sampling import Sampling, Space
 from pyscf_cm.pbc import bonding
 from pyscf_cm.pbc.hosts.espresso import choices, program, pw, schema
@@ -30,7 +30,6 @@ from pyscf_cm.runtime import options
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Store
 
-D3 = {"vdw_corr": "dft-d3", "dftd3_version": 4, "dftd3_threebody": False}  # with Becke and Johnson's damping
 OF_ONE_RUN = ("starting_magnetization", "tot_magnetization", "nbnd", "nr1", "nr2", "nr3", "assume_isolated", "ecutwfc")
 # A quick run tells a metal from an insulator: this share of the cutoff, k points that reach so far, and this least gap.
 PROBE_CUTOFF, PROBE_REACH, PROBE_GAP = 0.6, 12.0, 0.012
@@ -98,8 +97,8 @@ class Job:
                 f"A job sets {misplaced[0]} for each of its runs. Take it out of input_data. The atoms' initial "
                 "magnetic moments give the spin, and ke_cutoff the cutoff."
             )
-        if chosen.d3:
-            self.keywords = D3 | self.keywords
+        if {"vdw_corr", "london", "xdm", "ts_vdw"} & {*self.keywords}:
+            raise ValueError("omega-CM takes no dispersion correction. For PBE-D3(BJ) beside it, give d3=True.")
 
     @cached_property
     def host(self) -> Host:
@@ -200,7 +199,11 @@ class Job:
         executor = self.options.executor
         if len(points) == 1:
             points, executor = [replace(points[0], executor=executor)], None
-        return [Terms.of(values) for values in steps.run(points, self.store, executor, self.log)]
+        found = [Terms.of(values) for values in steps.run(points, self.store, executor, self.log)]
+        if not self.options.d3:
+            return found
+        pairwise = steps.run([Pairwise(point) for point in points], self.store, executor, self.silent)
+        return [replace(terms, dispersion=float(d3["energy"])) for terms, d3 in zip(found, pairwise, strict=True)]
 
     def _settings(self, point: Point) -> dict[str, object]:
         mesh, pseudos = point.sampling, self.options.pseudos
@@ -218,7 +221,7 @@ class Job:
             "kmesh": list(mesh.kmesh),
             "kshift": list(mesh.kshift),
             "q_points": mesh.count,
-            "dispersion": None if "vdw_corr" not in self.keywords else "D3(BJ)" if D3.items() <= self.keywords.items() else str(self.keywords["vdw_corr"]),
+            "dispersion": "D3(BJ)" if self.options.d3 else None,
         }
 
 

@@ -152,7 +152,7 @@ def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndar
         cells.strained(whole, np.eye(3) + (x * nist.BOHR / own - 1) * normals.T @ normals, pieces) for x in wanted
     ]
     for stack in stacks:
-        checks.overlaps(stack, "Check spacings, which are in bohr, from centre to centre.")
+        checks.overlaps(stack, f"Check spacings, which run from centre to centre. {results.UNITS}")
     if not whole.pbc.all():
         stacks = [cells.in_vacuum(stack, extra, cells.thickness(stacks[-1]), whole.cell.array) for stack in stacks]
     distinct, counts = zip(*molecules.distinct(whole, pieces), strict=True)

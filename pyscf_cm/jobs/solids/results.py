@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 MEV = 1e3 * nist.HARTREE2EV
 OURS, LONG_RANGE = "omega-CM@PBE", "  long-range correlation"
+UNITS = "Lengths are in bohr in Python, and in angstrom on the command line."
 DECAY = 0.6  # 1/bohr. A binding curve is nearly a parabola in exp(-DECAY x), so it is interpolated in that.
 
 
@@ -139,7 +140,7 @@ class Curve(Energy):
         self.distance, weights = lowest(places, self.energies)
         if len(places) > 1 and not places[0] < self.distance < places[-1]:
             job.log.warn(
-                "The curve is lowest at its end, so its minimum lies beyond. Add %ss; they are in bohr.", self.variable
+                "The curve is lowest at its end, so its minimum lies beyond. Add %ss. %s", self.variable, UNITS
             )
         super().__init__(job, Terms.combined(weights, points))
 

@@ -12,6 +12,7 @@ from ase import Atoms
 from pyscf.data import nist
 from pyscf.lib import logger
 
+from pyscf_cm.jobs.solids import pairwise
 from pyscf_cm.jobs.solids.sampling import Sampling
 from pyscf_cm.pbc.feynman import fluid
 from pyscf_cm.pbc.hosts.espresso import choices, program, pw, upf
@@ -103,3 +104,23 @@ class Point:
             settings["chkfile"] = mf.save.folder.with_name("fluid.json")
         terms = crystal.terms(mf, self.recipe, **settings)
         return {name: np.array(value) for name, value in asdict(terms).items()}
+
+
+@dataclass(frozen=True)
+class Pairwise:
+    """D3 for the structure of a point."""
+
+    point: Point
+
+    @property
+    def name(self) -> str:
+        return f"D3 of {self.point.name}"
+
+    @property
+    def key(self) -> str:
+        return digest(self.point.key, pairwise.D3)
+
+    def compute(self, log: logger.Logger) -> Values:
+        host = self.point.host
+        resources = Resources(host.max_memory, log)
+        return {"energy": np.array(pairwise.energy(self.point.atoms, host.potentials, host.command, resources))}

@@ -60,6 +60,9 @@ RECIPES = {
     "x2c": lambda: wrapped(molecule(WATER), lambda mf: mf.x2c()),
     "own grid": lambda: wrapped(molecule(WATER), lambda mf: mf.set(grids=dft.Grids(mf.mol).set(atom_grid=(30, 110)))),
     "counterpoise": lambda: WCM(molecule(DIMER), grid_level=1).counterpoise(),
+    "on PBE": lambda: WCM(molecule(WATER), orbitals="pbe"),
+    "on PBE, open shell": lambda: WCM(molecule(WATER, charge=1, spin=1), orbitals="pbe"),
+    "on PBE, counterpoise": lambda: WCM(molecule(DIMER), orbitals="pbe", grid_level=1).counterpoise(),
 }
 
 

@@ -177,7 +177,7 @@ def read(folder: str | os.PathLike[str], resources: Resources) -> Save:
         files.density(density),
         xml.energy("etot") - xml.energy("demet"),
         xml.energy("etxc"),
-        xml.energy("vdW_term") or xml.number("output/dft/vdW/total_energy_term"),
+        xml.dispersion,
         xml.path.read_bytes(),
         xml.energy("demet"),
     )

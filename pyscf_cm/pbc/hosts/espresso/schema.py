@@ -113,6 +113,10 @@ class Schema:
                 "a larger electron_maxstep or max_seconds, or a smaller mixing_beta."
             )
 
+    @property
+    def dispersion(self) -> float:
+        return self.energy("vdW_term") or self.number("output/dft/vdW/total_energy_term")
+
     def energy(self, name: str) -> float:
         return self.number(f"output/total_energy/{name}")
 

@@ -1,0 +1,319 @@
+"""Files as programs save them, and structures that are refused before any run."""
+
+import gzip
+import io
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, fcc111, make_supercell, molecule, nanotube
+from ase.optimize import BFGS
+from ase.utils.structure_comparator import SymmetryEquivalenceCheck
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+from structures import UREA_SITES, graphite, hydrogen, urea
+
+from pyscf_cm import solids
+from pyscf_cm.ase import WCMCalculator
+from pyscf_cm.jobs import steps
+from pyscf_cm.jobs.solids import job, symmetry
+from pyscf_cm.pbc import bonding
+
+OPERATIONS = "x,y,z -x,-y,z y,-x,-z -y,x,-z 1/2-x,1/2+y,-z 1/2+x,1/2-y,-z 1/2-y,1/2-x,z 1/2+y,1/2+x,z".split()
+CELL = "_cell_length_a 5.565\n_cell_length_b 5.565\n_cell_length_c 4.684\n" + "".join(
+    f"_cell_angle_{name} 90\n" for name in ("alpha", "beta", "gamma")
+)
+LISTED = "loop_\n_symmetry_equiv_pos_as_xyz\n" + "".join(f"'{text}'\n" for text in OPERATIONS)
+COLUMNS = "".join(f"_atom_site_{name}\n" for name in ("label", "fract_x", "fract_y", "fract_z", "occupancy"))
+
+
+def cif(group=LISTED, sites=UREA_SITES, form="{:.4f}", name="urea"):
+    rows = "".join(" ".join([label, *map(form.format, place), "1\n"]) for label, *place in sites)
+    return f"data_{name}\n{CELL}{group}loop_\n{COLUMNS}{rows}"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="input.cif"):
+        (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+class Planned(Exception):
+    pass
+
+
+@pytest.fixture(autouse=True)
+def no_runs(monkeypatch):
+    def stop(points, *_):
+        raise Planned(*points)
+
+    monkeypatch.setattr(steps, "run", stop)
+    monkeypatch.setattr(job.Job, "_has_gap", lambda *_: True)
+
+
+def plan(function, *arguments, **options):
+    with pytest.raises(Planned) as caught:
+        function(*arguments, **{"verbose": 0, "max_memory": 1e5} | options)
+    return caught.value.args
+
+
+def distances(atoms):
+    return np.sort(atoms.get_all_distances(mic=True).ravel())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        cif(),
+        cif(form="{:.4f}(12)").replace("5.565", "5.565(1)"),
+        cif().replace("\n", "\r\n"),
+        b"\xef\xbb\xbf" + f"# Å and Müller\n{cif()}".encode(),
+        cif().encode("utf-16"),
+        gzip.compress(cif().encode()),
+        f"data_global\n_journal_year 1984\n_publ_section_title\n;\nUrea at 12 K\n;\n{cif()}",
+        cif() + cif(name="again"),
+        cif("_symmetry_space_group_name_H-M 'P -4 21 m'\n"),
+        cif("_space_group_IT_number 113\n_chemical_formula_sum 'C H4 N2 O'\n"),
+        cif().replace("H1 ", "D1 "),
+        cif(sites=[*UREA_SITES, ("N2", -0.1459, 0.3541, 0.1766)]),
+    ],
+    ids=range(12),
+)
+def test_a_cif_gives_the_same_crystal_however_it_is_saved(content, file):
+    atoms = solids.read(file(content))
+    assert atoms.get_chemical_formula() == "C2H8N4O2"
+    assert distances(atoms) == approx(distances(urea()), abs=1e-6)
+
+
+def test_a_special_position_with_few_digits_is_one_atom(file):
+    text = CELL.replace("5.565", "2.46").replace("4.684", "6.7").replace("gamma 90", "gamma 120")
+    atoms = solids.read(file(f"data_\n{text}_space_group_IT_number 194\nloop_\n{COLUMNS}C1 0 0 .25 1\nC2 0.33 0.67 .25 1\n"))
+    assert distances(atoms) == approx(distances(graphite()), abs=1e-6)
+
+
+def test_a_setting_is_read_from_its_name(file):
+    """ASE would take P21/c for the number."""
+    text = CELL.replace("beta 90", "beta 105").replace("a 5.565", "a 7") + "_space_group_IT_number 14\n"
+    site = f"loop_\n{COLUMNS}Ar1 0.1 0.2 0.3 1\n"
+    atoms = solids.read(file(f"data_x\n{text}_symmetry_space_group_name_H-M 'P 21/n'\n{site}"))
+    assert [0.4, 0.7, 0.2] in atoms.get_scaled_positions().round(6).tolist()
+    with pytest.raises(ValueError, match="3 settings"):
+        solids.read(file(f"data_x\n{text}{site}"))
+
+
+def test_a_block_is_chosen_by_its_name(file):
+    path = file(cif() + cif(name="warm").replace("4.684", "4.726"))
+    with pytest.raises(ValueError, match="urea, warm.*@urea"):
+        solids.read(path)
+    assert solids.read(f"{path}@warm").cell[2, 2] == solids.read(f"{path}@1").cell[2, 2] == 4.726
+
+
+@pytest.mark.parametrize(
+    ("content", "text"),
+    [
+        (cif().replace("0.5953 1", "0.5953 0.5(2)"), "O1 has the partial occupancy 0.5"),
+        (cif(sites=UREA_SITES[:3]), "Hydrogens seem to be missing"),
+        (cif(LISTED + "_chemical_formula_sum 'C H4 N2 O'\n", UREA_SITES[:4]), "Hydrogens are missing"),
+        (cif("_chemical_formula_sum 'C H4 N2 O'\n"), "_chemical_formula_sum|Hydrogens"),
+        (cif(sites=[*UREA_SITES, ("O2", 0, 0.5, 0.65)]), "overlap"),
+        (cif()[:-12], "cut short"),
+        (cif().replace("0.5953", "?"), "_atom_site_fract_z"),
+        (cif().replace("_cell_length_c 4.684\n", ""), "_cell_length_c"),
+        (cif().replace("b 5.565", "b 6.5"), "do not fit its cell"),
+        ("", "empty"),
+        ("data_x\n_journal_year 1984\n", "no data block with atoms"),
+    ],
+    ids=range(11),
+)
+def test_a_bad_cif_is_refused_with_its_cause(content, text, file):
+    with pytest.raises(ValueError, match=text):
+        solids.lattice_energy(file(content), verbose=0)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("POSCAR", "vasp"), ("u.xyz", "extxyz"), ("scf.txt", "espresso-in")])
+def test_other_formats(name, kind, tmp_path, file):
+    more = {"pseudopotentials": dict.fromkeys("CHNO", "x.upf")} if kind == "espresso-in" else {}
+    ase.io.write(tmp_path / name, urea(), format=kind, **more)
+    saved = file((tmp_path / name).read_text().replace("\n", "\r\n"), name)
+    assert distances(solids.read(saved)) == approx(distances(urea()), abs=1e-6)
+
+
+def joined(*parts, cell=7):
+    atoms = sum(parts[1:], parts[0])
+    return Atoms(atoms, cell=np.ones(3) * cell, pbc=True)
+
+
+def at(name, *place):
+    atoms = molecule(name) if isinstance(name, str) else name.copy()
+    atoms.translate(place)
+    atoms.set_initial_magnetic_moments(None)
+    return atoms
+
+
+AMMONIUM = Atoms("NH4", molecule("CH4").positions * 0.94)
+SULFATE = Atoms("SO4", molecule("CH4").positions * 1.35)
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "text"),
+    [
+        (solids.lattice_energy, [bulk("Si")], "a network"),
+        (solids.lattice_energy, [bulk("NaCl", "rocksalt", a=5.6)], "salt"),
+        (solids.lattice_energy, [joined(AMMONIUM, at(Atoms("Cl"), 1.94, 1.94, -1.94), cell=3.88)], "salt"),
+        (solids.lattice_energy, [joined(SULFATE, at("H2O", 3.5, 3.5, 3.5))], "salt"),
+        (solids.lattice_energy, [graphite()], "layer_binding"),
+        (solids.lattice_energy, [molecule("H2O")], "needs a crystal"),
+        (solids.lattice_energy, [urea(), molecule("H2O")], "none of this crystal's"),
+        (solids.layer_binding, [urea()], "No layers can be found"),
+        (solids.layer_binding, [bulk("Cu")], "No layers can be found"),
+        (solids.layer_binding, [Atoms(graphite(20)[[0, 2]])], "alone"),
+        (solids.layer_binding, [graphite(), [0.5, 6]], "overlap.*bohr"),
+        (solids.bundle_binding, [graphite()], "No chains"),
+        (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), [3]], "not in the cell"),
+        (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), molecule("H2")], "indices"),
+        (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), []], "some of the cell's atoms"),
+        (solids.adsorption_energy, [urea(), [0], [5, 6]], "need a slab"),
+        (solids.equation_of_state, [graphite()], "spacings"),
+        (solids.equation_of_state, [fcc111("Al", (1, 1, 3), vacuum=6)], "vacuum"),
+        (solids.equation_of_state, [bulk("Si"), [250, 270]], "4 volumes"),
+        (solids.equation_of_state, [Atoms("Si2", cell=[4, 4, 4], pbc=True)], "overlap"),
+        (solids.equation_of_state, [Atoms("Si", pbc=True)], "lattice vectors are missing"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_job_that_does_not_suit_the_structure_is_refused(function, arguments, text):
+    with pytest.raises(ValueError, match=text):
+        function(*arguments, verbose=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "text"),
+    [
+        ({"accuracy": "best"}, ValueError, "'tight'"),
+        ({"acuracy": "quick"}, TypeError, "Did you mean 'accuracy'"),
+        ({"xc": "lda"}, ValueError, "PBE's orbitals"),
+        ({"input_data": {"system": {"nbnd": 30}}}, ValueError, "nbnd"),
+        ({"pseudos": {"C": "c.upf"}}, (ValueError, FileNotFoundError), "c.upf|no file"),
+        ({"max_memory": 50}, MemoryError, r"needs about \d+ MB"),
+        ({"folder": __file__}, OSError, "cannot be written"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_options_are_refused_before_any_run(options, error, text):
+    with pytest.raises(error, match=text):
+        solids.lattice_energy(urea(), verbose=0, **options)
+
+
+def test_an_element_with_no_potential_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no UPF file for Si"):
+        solids.equation_of_state(bulk("Si"), pseudos=tmp_path)
+    with pytest.raises(ValueError, match="Fm"):
+        solids.equation_of_state(bulk("Fm", "fcc", a=5))
+
+
+def test_ases_record_of_occupancies_is_read(file):
+    with pytest.raises(ValueError, match="partial occupancies"):
+        solids.lattice_energy(ase.io.read(file(cif("_space_group_IT_number 113\n").replace("0.5953 1", "0.5953 0.5"))))
+
+
+def test_x_ray_hydrogens_get_a_warning(log):
+    atoms = urea()
+    plan(solids.lattice_energy, atoms, **log)
+    assert "WARN" not in log["stdout"].getvalue()
+    bonds = bonding.bonds(atoms)
+    for first, second in zip(bonds.first, bonds.second, strict=True):
+        if atoms.numbers[second] == 1:
+            atoms.set_distance(first, second, 0.86, fix=0, mic=True)
+    plan(solids.lattice_energy, atoms, **log)
+    assert "N-H bonds as short as 0.86" in log["stdout"].getvalue()
+
+
+@pytest.mark.parametrize("name", ["CO2", "CO", "N2", "C6H6", "CH3NO2", "CH3COOH", "C4H4NH", "CH3CN", "N2O", "SO2", "O3"])
+def test_whole_molecules_lack_no_hydrogens(name, log):
+    plan(solids.lattice_energy, joined(at(name, 0, 0, 0), cell=7.5), **log)
+    assert "missing" not in log["stdout"].getvalue()
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 1000))
+def test_a_cell_is_symmetrised_within_a_files_digits(seed):
+    atoms, random, stream = urea(), np.random.default_rng(seed), io.StringIO()
+    atoms.rotate(random.uniform(0, 90), random.normal(size=3), rotate_cell=True)
+    atoms.translate(random.normal(size=3))
+    atoms.positions, atoms.cell = atoms.positions.round(3), atoms.cell.array.round(3)
+    before = atoms.copy()
+    crystal, alone = plan(solids.lattice_energy, atoms, verbose=3, stdout=stream)
+    assert atoms == before and "symmetrised to P-42_1m" in stream.getvalue()
+    assert symmetry.dataset(crystal.atoms, 1e-9).number == 113
+    assert distances(crystal.atoms) == approx(distances(urea()), abs=5e-3)
+    assert alone.atoms.get_chemical_formula() == "CH4N2O"
+    assert len(bonding.pieces(alone.atoms)) == 1
+
+
+def test_opposite_moments_keep_their_cell():
+    atoms = bulk("Cr", cubic=True)
+    atoms.set_initial_magnetic_moments([1, -1])
+    (point,) = plan(solids.WCM(atoms).run)
+    assert sorted(point.atoms.get_initial_magnetic_moments()) == [-1, 1] and point.smearing
+
+
+@pytest.mark.parametrize("vectors", [np.eye(3), [[0, 0, 1], [1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 2, 1], [1, 0, 2]]], ids=range(3))
+def test_layers_are_found_in_any_cell(vectors):
+    stack, layer = plan(solids.layer_binding, make_supercell(graphite(), vectors))
+    assert SymmetryEquivalenceCheck().compare(stack.atoms, graphite())
+    assert len(layer.atoms) == 2 and layer.atoms.pbc.tolist() == [True, True, False]
+    assert stack.sampling.kmesh[:2] == layer.sampling.kmesh[:2]
+
+
+def test_a_rhombohedral_stack_gets_a_mesh_that_keeps_its_symmetry():
+    cell = np.array([[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 2.46 / 3**0.5, 3.35]])
+    stack, layer = plan(solids.layer_binding, Atoms("C2", [(0, 0, 0), (0, 2.46 / 3**0.5, 0)], cell=cell, pbc=True))
+    assert len(stack.atoms) == 6 and stack.atoms.cell.cellpar() == approx([2.46, 2.46, 10.05, 90, 90, stack.atoms.cell.angles()[2]])
+    assert layer.atoms.cell.area(2) == approx(stack.atoms.cell.area(2))
+
+
+def test_a_tube_shares_its_points_with_its_bundle():
+    atoms = nanotube(5, 5, length=1)
+    atoms.set_cell([10.1, 10.1, atoms.cell[2, 2], 90, 90, 120])
+    atoms.pbc = True
+    near, far, tube = plan(solids.bundle_binding, atoms, [19, 21])
+    assert [near.atoms.cell.lengths()[0], far.atoms.cell.lengths()[0]] == approx([19 * 0.529177, 21 * 0.529177])
+    assert distances(far.atoms)[:80] == approx(distances(atoms)[:80], abs=1e-6)
+    axis = tube.atoms.pbc.argmax()
+    assert {*tube.sampling.qpoints[:, axis].round(6)} == {*near.sampling.qpoints[:, axis].round(6)}
+    assert np.delete(tube.atoms.cell.lengths(), axis).min() > 22
+
+
+def test_all_parts_of_an_adsorption_share_one_cell_and_mesh():
+    wide = fcc111("Al", (1, 1, 3), vacuum=8, periodic=True)
+    wide += Atoms("Ar", [wide.positions[0] - [0, 0, 3.5]])  # beneath it, and across the cell's face
+    wide.translate([0, 0, -6])
+    wide.wrap()
+    *in_cell, gas = plan(solids.adsorption_energy, wide, [-1], heights=[6, 8])
+    assert [len(point.atoms) for point in in_cell] == [4, 4, 3, 1] and not gas.atoms.pbc.any()
+    for point in in_cell:
+        assert point.atoms.cell.array == approx(in_cell[0].atoms.cell.array)
+        assert point.sampling is in_cell[0].sampling and point.smearing == 0.01 and point.keywords["dipfield"]
+    for point, height in zip(in_cell, (6, 8), strict=False):
+        assert abs(point.atoms.positions[3, 2] - point.atoms.positions[:3, 2]).min() == approx(height * 0.529177)
+        assert point.atoms.positions[:3] == approx(in_cell[2].atoms.positions)
+
+
+def test_molecules_stay_rigid_in_an_equation_of_state():
+    points = plan(solids.equation_of_state, hydrogen())
+    assert len({round(point.atoms.get_volume(), 3) for point in points}) == 5
+    assert [point.atoms.get_distance(0, 1, mic=True) for point in points] == approx([0.75] * 5)
+    assert len({str(point.sampling) for point in points}) == 1
+
+
+@pytest.mark.parametrize("calculator", [WCMCalculator, lambda: solids.WCM(bulk("Si"))], ids=["molecular", "solid"])
+def test_an_optimiser_is_told_that_solids_have_no_forces(calculator):
+    atoms = bulk("Si")
+    atoms.calc = calculator()
+    with pytest.raises((ValueError, NotImplementedError), match="no forces or stress for solids"):
+        BFGS(atoms, logfile=None).run()
