@@ -50,7 +50,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         order: orbital fluids: the polynomial degree.
         frozen: orbitals or bands that do not respond; ``set_frozen()`` takes the core.
         mode_basis, auxbasis, grids: molecules only.
-        ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, exxdiv, executor, chkfile: crystals only.
+        ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, precision, exxdiv, executor, chkfile: crystals only.
         guide: orbital fluids: localised orbitals to descend from, in place of a search for the lowest minimum.
 
     ``e_corr``, ``e_corr_lr`` and ``e_corr_sr`` are None until ``kernel()`` has run, and again once an option

@@ -30,6 +30,7 @@ def terms(source: files.Source, given: Mapping[str, object]) -> tuple[Job, Terms
     job = Job(files.of_run(run, with_spin=False), given)
     job.smearing, recipe = run.smearing.width if run.smearing else 0.0, job.options.recipe
     fluid: dict[str, object] = {"ke_cutoff": job.fields * recipe.omega**2, "taper": TAPER, "executor": job.options.executor}
+    fluid["precision"] = "single"
     if job.store.folder is not None:
         job.store.prepare()
         fluid["chkfile"] = job.store.folder / "fluid.json"

@@ -11,6 +11,7 @@ from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
 from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, sheet
+from pyscf_cm.pbc.feynman.elements import Elements
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.q_loop import ActiveModes, Task
 from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
@@ -39,6 +40,7 @@ class Settings:
     taper: float = 0.0
     frozen: int = 0
     cut: coulomb.Truncation | None = None
+    single: bool = False  # the precision of the pairs of bands
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,9 @@ class Source:
     def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
-        mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
+        mesh, threads = pairs.pair_mesh(lattice, settings.top, settings.cutoff), min(self.threads, lib.num_threads())
         blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
-            spin.here, spin.there, q, miller, mesh, settings.window, min(self.threads, lib.num_threads())
+            spin.here, spin.there, q, miller, mesh, settings.window, threads, settings.single
         )
         rows, stiffer = self._faded(waves)
         frozen = (
@@ -98,11 +100,11 @@ class Source:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = (part[part.any(axis=1)] for part in lattice.sphere(np.zeros(3), settings.cutoff))
         rows, stiffer = self._faded(waves)
-        mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
+        elements = Elements(miller, pairs.pair_mesh(lattice, settings.top, settings.cutoff), lattice.volume, settings.single)
         squares = (waves**2).sum(axis=1)
         weights = (np.exp(-squares / (8 * settings.omega**2)) if settings.omega else 1 / (1 + squares)) / stiffer
         frequencies, overlaps, structure = isolated.solve(
-            spin.here, spin.f_sum, miller, waves, stiffer, weights, mesh, CURE
+            spin.here, spin.f_sum, miller, waves, stiffer, weights, elements, CURE
         )
         capped = np.minimum(frequencies, STIFFEST)
         overlaps *= rows[:, None]

@@ -44,6 +44,7 @@ class Feynman(CrystalKind[CrystalState]):
     frozen: int | None = None
     coulomb: str | float | None = None
     qpoints: meshes.Points | None = None
+    precision: str = "double"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -53,6 +54,7 @@ class Feynman(CrystalKind[CrystalState]):
         else:
             self._settle("coulomb", options.choice, ("periodic", "cut"), optional=True)
         self._settle("qpoints", meshes.points, optional=True)
+        self._settle("precision", options.choice, ("double", "single"))
         if self.qpoints is not None and self.qmesh is not None:
             raise ValueError("qpoints take the place of qmesh. Give one of the two.")
         if not isinstance(self.frozen, kinds.ChemicalCore):
@@ -179,8 +181,9 @@ class Feynman(CrystalKind[CrystalState]):
     def _settings(self, job: Job, cutoff: float) -> Settings:
         top = job.once("bands' cutoff", lambda: sheet.orbital_cutoff(job.ground))
         return Settings(
-            job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job)
-        )
+            job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job),
+            self.precision == "single",
+        )  # fmt: skip
 
     def _require_memory(self, job: Job, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
         """For the bands on the k mesh, and on its copies at these shifts."""
@@ -222,7 +225,7 @@ class Feynman(CrystalKind[CrystalState]):
         return FeynmanFluid(job.ground, self._grid(job.ground), self._settings(job, cutoff), job.resources)
 
     def fluid_at_any_q(self, job: Job, cutoff: float) -> FeynmanFluid:
-        probed = replace(self, taper=0, coulomb="periodic")
+        probed = replace(self, taper=0, coulomb="periodic", precision="double")
         probed._require_memory(job, cutoff, [ANY_Q] * 2)
         self._warn_of_meshes(job)
         if self.window and job.ground.is_metal:

@@ -19,15 +19,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyscf_cm.core import linalg
+from pyscf_cm.pbc.feynman.elements import Elements, in_tiles
 from pyscf_cm.pbc.feynman.little_group import LittleGroup
 from pyscf_cm.pbc.feynman.sheet import Sheet
-from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 from pyscf_cm.runtime.resources import thread_map
 
 Step = tuple[np.ndarray, int, bool]  # of ``LittleGroup.walk``
 
-BLOCK = 2**17  # products of two bands on the mesh, at once: they stay in the cache
 ROWS = 1024  # of X, for one matrix product
 LEAST_GAP, LEAST_SHARE = 1e-7, 1e-10  # a transition below either stays in the fluid
 
@@ -64,43 +63,11 @@ def pair_mesh(lattice: Lattice, top: float, cutoff: float) -> Mesh:
     return lattice.mesh(2 * np.sqrt(2 * top) + np.sqrt(2 * cutoff))
 
 
-class _Elements:
-    """X on one sphere of fields, from the bands' periodic parts."""
-
-    def __init__(self, miller: np.ndarray, mesh: Mesh, volume: float) -> None:
-        lowest, widths = miller.min(axis=0), np.ptp(miller, axis=0) + 1
-        # The first transform is the dearest, so it goes along the axis with the fewest fields, which is put last.
-        self.axes = np.argsort(-widths, kind="stable")
-        a, b, c = (mesh[axis] for axis in self.axes)
-        self.mesh = a, b, c
-        self.factors = [
-            np.exp(2j * np.pi * np.outer(np.arange(mesh[axis]) / mesh[axis], lowest[axis] + np.arange(widths[axis])))
-            for axis in self.axes
-        ]
-        self.factors[0] *= volume / np.prod(mesh)
-        self.places = np.ravel_multi_index(tuple((miller - lowest).T[self.axes]), widths[self.axes])
-
-    def values(self, bands: Bands) -> np.ndarray:
-        return plane_waves.periodic_part(bands.miller[:, self.axes], bands.coefficients, self.mesh)
-
-    def __call__(self, kets: np.ndarray, bras: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """(pair, K), for the bands i of ``kets`` and j of ``bras``, which is conjugated already."""
-        step, result = max(1, BLOCK // kets.shape[1]), np.empty((len(i), len(self.places)), dtype=complex)
-        products = np.empty((min(step, len(i)), kets.shape[1]), dtype=complex)
-        for start in range(0, len(i), step):
-            batch = products[: len(i) - start]
-            for row, ket, bra in zip(batch, i[start:], j[start:], strict=False):
-                np.multiply(kets[ket], bras[bra], out=row)
-            box = plane_waves.separable_transform(batch.reshape(-1, *self.mesh), self.factors)
-            result[start : start + step] = box.reshape(len(batch), -1)[:, self.places]
-        return result
-
-
-def among(bands: Bands, miller: np.ndarray, mesh: Mesh, volume: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def among(bands: Bands, elements: Elements) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X at q = 0 for the pairs i <= j of the bands at one k, with those i and j."""
-    elements, (i, j) = _Elements(miller, mesh, volume), np.triu_indices(len(bands.weights))
+    i, j = in_tiles(np.transpose(np.triu_indices(len(bands.weights)))).T
     values = elements.values(bands)
-    return elements(values, values.conj(), i, j), i, j
+    return elements(values, values, i, j), i, j
 
 
 def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarray, np.ndarray]:
@@ -111,22 +78,22 @@ def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarr
     return abs(rises), shares * ((abs(rises) > LEAST_GAP) & (shares > LEAST_SHARE))
 
 
-def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elements: _Elements, window: float) -> Sums:
-    size = len(elements.places)
+def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elements: Elements, window: float) -> Sums:
+    size = len(elements.places[0])
     blocked_sum, stiffening, left_out = _Gram(size), _Gram(size), np.zeros(size)
     gaps, amplitudes = [np.zeros(0)], [np.zeros((0, size), dtype=complex)]
     there, values = None, np.zeros(0)
     for k, count, continues in steps:
         here, kets = (there, values) if continues and there else (at_k := first.at(k), elements.values(at_k))
         values = elements.values(there := second.at(k + q))
-        bras, blocked = values.conj(), count * np.minimum(here.weights[:, None], there.weights)
+        blocked = count * np.minimum(here.weights[:, None], there.weights)
         rises, shares = _explicit_shares(here, there, window) if window else (blocked, np.zeros_like(blocked))
         above, beyond = here.active(first.frozen)[:, None], there.active(first.frozen)
         active, shares = above / 2 + beyond / 2, shares * (above & beyond)
-        pairs = np.argwhere(blocked + shares > 0)
+        pairs = in_tiles(np.argwhere(blocked + shares > 0))
         for start in range(0, len(pairs), ROWS):
             i, j = pairs[start : start + ROWS].T
-            x = elements(kets, bras, i, j)
+            x = elements(kets, values, i, j)
             if window and (explicit := shares[i, j] > 0).any():
                 gaps.append(rises[i, j][explicit])
                 amplitudes.append(np.sqrt(count * shares[i, j][explicit, None]) * x[explicit])
@@ -144,9 +111,10 @@ def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elemen
 
 
 def sums(
-    first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float, threads: int = 1
-) -> Sums:
-    elements = _Elements(miller, mesh, first.lattice.volume)
+    first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float, threads: int = 1,
+    single: bool = False,
+) -> Sums:  # fmt: skip
+    elements = Elements(miller, mesh, first.lattice.volume, single)
     group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
     steps = list(group.walk())
     runs = [steps[run[0] : run[-1] + 1] for run in np.array_split(range(len(steps)), min(threads, len(steps)))]

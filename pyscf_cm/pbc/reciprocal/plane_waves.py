@@ -106,7 +106,7 @@ def periodic_part(miller: np.ndarray, coefficients: np.ndarray, mesh: Mesh) -> n
         values = scipy.fft.ifftn(box.reshape(*box.shape[:-1], *mesh), axes=AXES, norm="forward", overwrite_x=True)
         return values.reshape(box.shape)
     factors = [
-        _roots(size)[np.arange(low, low + width) % size] for size, low, width in zip(mesh, lowest, widths, strict=True)
+        roots(size)[np.arange(low, low + width) % size] for size, low, width in zip(mesh, lowest, widths, strict=True)
     ]
     return separable_transform(boxed(miller, coefficients, lowest, widths), factors).reshape(
         *coefficients.shape[:-1], int(np.prod(mesh))
@@ -114,7 +114,7 @@ def periodic_part(miller: np.ndarray, coefficients: np.ndarray, mesh: Mesh) -> n
 
 
 @cache
-def _roots(size: int) -> np.ndarray:
+def roots(size: int) -> np.ndarray:
     return np.asarray(np.exp(2j * np.pi * (np.outer(np.arange(size), np.arange(size)) % size) / size))
 
 

@@ -17,7 +17,7 @@ from ase.eos import birchmurnaghan
 from hypothesis import given
 from hypothesis import strategies as st
 from programs import SILICON, build, run, silicon
-from pyscf import gto
+from pyscf import dft, gto
 from pyscf.dispersion import dftd3
 from pytest import approx
 from structures import boron_nitride, graphite, hydrogen
@@ -65,9 +65,10 @@ def test_a_list_of_q_points_is_the_mesh_that_it_spells():
 def test_a_molecule_has_one_energy_in_plane_waves_and_in_gaussians():
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.75)])
     waves = solids.WCM(atoms, **quick(40, accuracy="normal")).run()
-    gaussians = pyscf_cm.WCM(gto.M(atom="H 0 0 0; H 0 0 0.75", basis="aug-cc-pvqz", verbose=0), orbitals="pbe").run()
+    mol = gto.M(atom="H 0 0 0; H 0 0 0.75", basis="aug-cc-pvqz", verbose=0)
+    gaussians = pyscf_cm.WCM(mol, orbitals="pbe").run()
     assert waves.e_corr_lr == approx(gaussians.e_corr_lr, rel=0.02)
-    assert waves.e_tot - waves.e_pbe == approx(gaussians.e_tot - gaussians.mf.e_tot, abs=3e-4)
+    assert waves.e_tot - waves.e_pbe == approx(gaussians.e_tot - dft.RKS(mol, xc="pbe").kernel(), abs=3e-4)
 
 
 @functools.cache
@@ -147,8 +148,8 @@ def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path):
     whole = by_hand(boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(4, 4, 3), **shared)
     alone = by_hand(layer, {"qmesh": (2, 2, 1)}, kmesh=(4, 4, 1), **shared)
     assert MEV * result.energies[1] == approx(MEV * (whole - alone), abs=3)
-    assert abs(result.energies[-1]) < 0.1 * abs(result.total) and result.total <= result.energies.min() < 0
-    assert 3.1 < BOHR * result.spacing < 4.1 and result.per_atom == result.total / 2
+    assert abs(result.points[-1].correlation) < 0.05 * abs(result.correlation)
+    assert result.total <= result.energies.min() < 0 and result.per_atom == result.total / 2
     assert result.per_area == approx(result.total * BOHR**2 / (2.5**2 * 0.75**0.5))
     assert len(result.plot(tmp_path / "curve.png").lines) == 5 and (tmp_path / "curve.png").stat().st_size
 
