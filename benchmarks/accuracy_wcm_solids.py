@@ -25,7 +25,7 @@ from pyscf_cm import WCM
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES
 
 UNITS = {"molecular": "kJ/mol", "layered": "meV/Å²", "constant": "Å"}
-TIGHT = ("ammonia", "urea", "benzene", "graphite", "MoS2", "Si", "Cu")
+TIGHT = ("ammonia", "urea", "benzene", "graphite", "MoS2", "Si")
 
 
 def s66(data: Path) -> None:
@@ -35,7 +35,9 @@ def s66(data: Path) -> None:
     members = dimers.s66(data / "s66.json")
     found = [mean_fields.stored(f"on_pbe_{dimer.name}", functools.partial(binding, dimer)) for dimer in members]
     errors, groups = np.array(found) - [dimer.reference for dimer in members], np.array([d.group for d in members])
-    seen = np.isin(range(1, 67), (2, 3, 4, 5, 9, 10, 15, 18, 20, 26, 30, 32, 34, 38, 39, 44, 45, 51, 59, 60, 61, 63, 64, 65))
+    seen = np.isin(
+        range(1, 67), (2, 3, 4, 5, 9, 10, 15, 18, 20, 26, 30, 32, 34, 38, 39, 44, 45, 51, 59, 60, 61, 63, 64, 65)
+    )
     header("S66", "dimers", "mean absolute error", "mean error", "largest")
     for name, chosen in {**{g: groups == g for g in groups}, "never seen": ~seen, "all": slice(None)}.items():
         some = errors[chosen]
@@ -63,7 +65,12 @@ def table(solids: list[Row], with_times: bool) -> None:
                 times = [f"{spent.seconds:.0f}", f"{spent.seconds / spent.value:.2f}", f"{spent.megabytes:.0f}"]
             values = np.array(solid.values(solid.run(d3=True)))
             errors.append(abs(values - solid.reference) * (1 if kind == "molecular" else 100 / abs(solid.reference)))
-            row(solid.name, f"{solid.reference:.4g}", *(f"{x:.{3 if kind == 'constant' else 1}f}" for x in values), *times)
+            row(
+                solid.name,
+                f"{solid.reference:.4g}",
+                *(f"{x:.{3 if kind == 'constant' else 1}f}" for x in values),
+                *times,
+            )
         row("mean absolute error", "", *(f"{x:.2f}" + "%" * (kind != "molecular") for x in np.mean(errors, axis=0)))
 
 

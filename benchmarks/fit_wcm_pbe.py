@@ -19,7 +19,9 @@ import survey_solids
 from survey_dimers import CANDIDATES, OMEGAS, SHORT_RANGE, TRAINING
 from timing import header, row
 
-AIMS = {"dimers": 0.15, "molecular": 2.5, "layered": 12.0, "constant": 0.6}  # kcal/mol, kJ/mol, and twice per cent
+from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
+
+AIMS = {"dimers": 0.08, "molecular": 2.5, "layered": 12.0, "constant": 0.6}  # kcal/mol, kJ/mol, and twice per cent
 # Each has one fitted number. A full-range exchange enters only as a difference from another, which has no long range.
 FORMS = {name: {name: 1} for name in (*SHORT_RANGE, *(name for name in CANDIDATES if name.startswith(",")))}
 FORMS["r2SCAN's exchange less PBE's"] = {"MGGA_X_R2SCAN,": 1, "GGA_X_PBE,": -1}
@@ -48,7 +50,9 @@ def members(data: Path, omega: float) -> list[Member]:
     for solid in real_solids.rows(data, "fit"):
         terms = np.delete(survey_solids.terms(solid, omega), 1, axis=-1)
         errors = _constant(terms) if solid.kind == "constant" else terms - first * solid.reference
-        found.append(Member(solid.name, solid.kind, 1, errors * (100 / solid.reference if solid.kind == "layered" else 1)))
+        found.append(
+            Member(solid.name, solid.kind, 1, errors * (100 / solid.reference if solid.kind == "layered" else 1))
+        )
     return found
 
 
@@ -58,7 +62,9 @@ def fit(training: list[Member], forms: tuple[str, ...]) -> tuple[float, np.ndarr
     for group, aim in AIMS.items():
         weights[groups == group] /= aim * np.linalg.norm(weights[groups == group])
     table = np.array([m.errors for m in training])
-    gains = table[:, 1:] @ np.array([[FORMS[form].get(name, 0) for form in forms] for name in CANDIDATES]).reshape(len(CANDIDATES), -1)
+    gains = table[:, 1:] @ np.array([[FORMS[form].get(name, 0) for form in forms] for name in CANDIDATES]).reshape(
+        len(CANDIDATES), -1
+    )
     shares = np.linalg.lstsq(gains * weights[:, None], -table[:, 0] * weights, rcond=None)[0]
     errors = table[:, 0] + gains @ shares
     return float(((weights * errors) ** 2).sum()), shares, errors
@@ -75,8 +81,9 @@ def main(data: Path) -> None:
             loss, shares, errors = fits[omega, forms]
             means = [abs(errors[:22]).mean(), *(abs(errors[groups == group]).mean() for group in AIMS)]
             row(omega, "; ".join(forms), shares.round(3), f"{loss:.2f}", *(f"{x:.2f}" for x in means))
-    omega, forms = ranked[0]
-    print("\nThe best:", {m.name: round(float(x), 2) for m, x in zip(training[omega], fits[omega, forms][2], strict=True)})
+    _, shares, errors = fit(chosen := training[OMEGA_CM_PBE.omega], OMEGA_CM_PBE.replacements)
+    print(f"\nThe package's forms get the shares {shares.round(3)}, and it has {OMEGA_CM_PBE.shares}.")
+    print({member.name: round(float(error), 2) for member, error in zip(chosen, errors, strict=True)})
 
 
 if __name__ == "__main__":

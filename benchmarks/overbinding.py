@@ -32,7 +32,9 @@ def drpa(cm: MolecularCMRPA) -> float:
     gaps = (mf.mo_energy[~filled] - mf.mo_energy[active, None]).ravel()
     with df.DF(mf.mol, "aug-cc-pvdz-ri").range_coulomb(cm.omega) as fit:
         blocks = (lib.unpack_tril(block) for block in fit.loop())
-        pairs = np.vstack([(mf.mo_coeff[:, active].T @ b @ mf.mo_coeff[:, ~filled]).reshape(len(b), -1) for b in blocks])
+        pairs = np.vstack(
+            [(mf.mo_coeff[:, active].T @ b @ mf.mo_coeff[:, ~filled]).reshape(len(b), -1) for b in blocks]
+        )
     x, weights = np.polynomial.legendre.leggauss(FREQUENCIES)
     total = 0.0
     for frequency, weight in zip((1 + x) / (1 - x) / 2, weights / (1 - x) ** 2, strict=True):
@@ -56,8 +58,14 @@ def graphite(pseudos: Path, window: float) -> np.ndarray:
     """In meV per atom, on a k mesh that misses the Dirac point."""
     settings = {"pseudos": pseudos, "ke_cutoff": 25, "smearing": 0}
     bulk, layer = (
-        structures.energies(name, atoms, {**settings, "kmesh": (8, 8, kz)}, qmesh=(4, 4, qz), window=window, ke_cutoff=4.5, taper=0.4) / len(atoms)
-        for name, atoms, kz, qz in (("graphite", structures.graphite(3.34), 4, 2), ("graphene", structures.graphene(9), 1, 1))
+        structures.energies(
+            name, atoms, {**settings, "kmesh": (8, 8, kz)}, qmesh=(4, 4, qz), window=window, ke_cutoff=4.5, taper=0.4
+        )
+        / len(atoms)
+        for name, atoms, kz, qz in (
+            ("graphite", structures.graphite(3.34), 4, 2),
+            ("graphene", structures.graphene(9), 1, 1),
+        )
     )
     return bulk - layer
 

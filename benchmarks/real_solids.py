@@ -58,14 +58,20 @@ def rows(data: Path, use: str) -> list[Row]:
     path = data / "molecular-crystals.json"
     for entry in json.loads(path.read_text()):
         parts = tuple(structures.molecular(path, entry["name"], part) for part in ("atoms", "molecule"))
-        found += [Row(entry["name"], "molecular", entry["ccsd_t"], solids.lattice_energy, parts, sg15)] * (entry["use"] == use)
+        found += [Row(entry["name"], "molecular", entry["ccsd_t"], solids.lattice_energy, parts, sg15)] * (
+            entry["use"] == use
+        )
     if use == "fit":
         graphite = structures.graphite(GRAPHITE[0])
-        found.append(Row("graphite", "layered", 2 * GRAPHITE[1] / graphite.cell.area(2), solids.layer_binding, (graphite,), dojo))
+        found.append(
+            Row("graphite", "layered", 2 * GRAPHITE[1] / graphite.cell.area(2), solids.layer_binding, (graphite,), dojo)
+        )
     path = data / "layered-crystals.json"
     for entry in json.loads(path.read_text()):
         stack = structures.molecular(path, entry["name"])
-        found += [Row(entry["name"], "layered", entry["rpa"], solids.layer_binding, (stack,), dojo)] * (entry["use"] == use)
+        found += [Row(entry["name"], "layered", entry["rpa"], solids.layer_binding, (stack,), dojo)] * (
+            entry["use"] == use
+        )
     for name, (lattice, a) in (FIT_CONSTANTS if use == "fit" else TEST_CONSTANTS).items():
         pseudos = None if lattice == "rocksalt" else dojo
         found.append(Row(name, "constant", a, solids.equation_of_state, (bulk(name, lattice, a=a),), pseudos))

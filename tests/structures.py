@@ -12,11 +12,15 @@ UREA_SITES = [
 
 def urea():
     names, *places = zip(*UREA_SITES, strict=True)
-    return crystal([name[0] for name in names], np.transpose(places), spacegroup=113, cellpar=[5.565, 5.565, 4.684, 90, 90, 90])
+    return crystal(
+        [name[0] for name in names], np.transpose(places), spacegroup=113, cellpar=[5.565, 5.565, 4.684, 90, 90, 90]
+    )
 
 
 def graphite(spacing=3.35):
-    return crystal("C2", [(0, 0, 0.25), (1 / 3, 2 / 3, 0.25)], spacegroup=194, cellpar=[2.46, 2.46, 2 * spacing, 90, 90, 120])
+    return crystal(
+        "C2", [(0, 0, 0.25), (1 / 3, 2 / 3, 0.25)], spacegroup=194, cellpar=[2.46, 2.46, 2 * spacing, 90, 90, 120]
+    )
 
 
 def boron_nitride(spacing=3.4):

@@ -64,7 +64,13 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         nargs="+",
     )
-    add("--fragments", type=shared.atom_list, nargs="+", metavar="ATOMS", help="such as 0-2 3,4; default: by connectivity")
+    add(
+        "--fragments",
+        type=shared.atom_list,
+        nargs="+",
+        metavar="ATOMS",
+        help="such as 0-2 3,4; default: by connectivity",
+    )
     add("--many-body", action="store_true", help="also the two-body sum and the remainder")
     add("--by-atom", action="store_true", help="also the dispersion by atom")
     add("--max-cycle", type=int, metavar="N", help="of each SCF")

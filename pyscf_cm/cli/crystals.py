@@ -28,7 +28,12 @@ SIGNS = (  # in the text of a CIF, of pw.x's input and output, and of a POSCAR
 )
 SUFFIXES = (".cif", ".vasp", ".poscar", ".pwi", ".pwo", ".in", ".out", ".save", ".xml", ".traj", ".xsf", ".gz")
 JOBS = ("lattice_energy", "layers", "bundle", "adsorbate", "eos", "total")
-NEEDS = {"molecule": ("lattice_energy",), "spacings": ("layers", "bundle"), "heights": ("adsorbate",), "volumes": ("eos",)}
+NEEDS = {
+    "molecule": ("lattice_energy",),
+    "spacings": ("layers", "bundle"),
+    "heights": ("adsorbate",),
+    "volumes": ("eos",),
+}
 OPTIONS = ("accuracy", "pseudos", "kmesh", "ke_cutoff", "smearing", "command", "d3")
 FLAGS = (*JOBS[:-1], *NEEDS, *OPTIONS, "plot", "folder", "jobs")
 
@@ -114,7 +119,9 @@ def run(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
         raise ValueError("Solids take PBE's orbitals. Leave out --orbitals.")
     if arguments.plot:
         shared.check_picture(arguments.plot, [arguments.file])
-    given = {name: value for name in (*OPTIONS, "folder", "max_memory") if (value := getattr(arguments, name)) is not None}
+    given = {
+        name: value for name in (*OPTIONS, "folder", "max_memory") if (value := getattr(arguments, name)) is not None
+    }
     given |= {"verbose": logger.WARN if arguments.quiet else logger.NOTE, "stdout": shared.Progress()}
     with contextlib.ExitStack() as stack:
         if arguments.jobs is not None and (count := options.whole_number("--jobs", arguments.jobs, 1)) > 1:

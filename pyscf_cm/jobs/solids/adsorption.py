@@ -29,7 +29,9 @@ class Adsorption(Curve):
 
     variable = "height"
 
-    def __init__(self, job: Job, heights: np.ndarray, points: Sequence[Terms], guest: Atoms, lateral: Terms | None) -> None:
+    def __init__(
+        self, job: Job, heights: np.ndarray, points: Sequence[Terms], guest: Atoms, lateral: Terms | None
+    ) -> None:
         super().__init__(job, heights, points)
         self.height, self.heights, self.per_atom = self.distance, heights, self.total / len(guest)
         self.lateral = 0.0 if lateral is None else lateral.total(self.recipe)
@@ -60,7 +62,9 @@ def _chosen(adsorbate: Iterable[int] | int, count: int) -> np.ndarray:
         )
     flags = np.isin(range(count), np.array(given, dtype=int) % count)
     if not 0 < flags.sum() < count or flags.sum() < len(given):
-        raise ValueError("The adsorbate must have some of the cell's atoms, each once, and leave the rest as the surface.")
+        raise ValueError(
+            "The adsorbate must have some of the cell's atoms, each once, and leave the rest as the surface."
+        )
     return flags
 
 

@@ -44,7 +44,9 @@ def _check_numbers(atoms: Atoms) -> None:
         )
 
 
-def overlaps(atoms: Atoms, cure: str = "Look for a site that is listed twice, for disorder, or for a wrong unit.") -> None:
+def overlaps(
+    atoms: Atoms, cure: str = "Look for a site that is listed twice, for disorder, or for a wrong unit."
+) -> None:
     i, j, lengths = neighbor_list("ijd", atoms, OVERLAP * covalent_radii[atoms.numbers].clip(0.46))
     if len(lengths):
         pair = lengths.argmin()

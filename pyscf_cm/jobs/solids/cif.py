@@ -52,7 +52,9 @@ def _is_called(setting: spglib.SpaceGroupType, name: str) -> bool:
     full = setting.international_full
     known = {full, setting.international.split("=")[-1]}
     known |= {" ".join(word for word in full.split() if word != "1")} if 2 < setting.number < 16 else set()
-    known |= {word.replace("-", "") for word in known} if setting.number in (*range(200, 207), *range(221, 231)) else set()
+    known |= (
+        {word.replace("-", "") for word in known} if setting.number in (*range(200, 207), *range(221, 231)) else set()
+    )
     return symbol in map(_squeezed, known) and setting.choice.lower().startswith(choice)
 
 
@@ -112,7 +114,9 @@ def _element(text: object) -> str:
 
 def _formula(block: CIFBlock) -> dict[str, float]:
     counts: dict[str, float] = {}
-    for symbol, count in re.findall(r"([A-Z][a-z]?)([\d.]*)", "".join(map(str, _column(block, "_chemical_formula_sum")))):
+    for symbol, count in re.findall(
+        r"([A-Z][a-z]?)([\d.]*)", "".join(map(str, _column(block, "_chemical_formula_sum")))
+    ):
         element = "H" if symbol in ("D", "T") else symbol
         counts[element] = counts.get(element, 0) + float(count.strip(".") or 1)
     return counts

@@ -44,7 +44,11 @@ def total_energy(source: files.Source, **given: object) -> TotalEnergy:
 
     def plan() -> list[Point]:
         name = atoms.get_chemical_formula()
-        return [job.point(name, atoms, job.sampling(atoms), symmetry.is_polar(atoms)) if atoms.pbc.any() else job.molecule(name, atoms)]
+        return [
+            job.point(name, atoms, job.sampling(atoms), symmetry.is_polar(atoms))
+            if atoms.pbc.any()
+            else job.molecule(name, atoms)
+        ]
 
     return TotalEnergy(job, Terms.combined([len(job.atoms) / len(atoms)], job.run(plan)))
 

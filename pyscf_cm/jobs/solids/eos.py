@@ -79,7 +79,13 @@ class EquationOfState(Result):
         table = MEV / count * (table - table[self.energies.argmin()])
         body = {f"{volume * cubed:.3f}": row for volume, row in zip(self.volumes, table, strict=True)}
         fits = {
-            name: (self.edge_at(fit.volume) * nist.BOHR, fit.volume * cubed, GIGAPASCALS * fit.bulk_modulus, fit[3], MEV * fit.residual / count)
+            name: (
+                self.edge_at(fit.volume) * nist.BOHR,
+                fit.volume * cubed,
+                GIGAPASCALS * fit.bulk_modulus,
+                fit[3],
+                MEV * fit.residual / count,
+            )
             for name, fit in self.fits.items()
         }
         lines = [f"Equation of state of {self._atoms.get_chemical_formula('metal')}, in meV/atom from one volume"]
@@ -108,7 +114,9 @@ class EquationOfState(Result):
         for name, curve in self._curves.items():
             smooth = self.fits[name].cubic(fine ** (-2 / 3))
             (line,) = ax.plot(fine * nist.BOHR**3, factor * (smooth - smooth.min()), label=name.replace("omega-", "ω"))
-            ax.plot(self.volumes * nist.BOHR**3, factor * (curve - smooth.min()), "o", color=line.get_color(), markersize=4)
+            ax.plot(
+                self.volumes * nist.BOHR**3, factor * (curve - smooth.min()), "o", color=line.get_color(), markersize=4
+            )
         return results.finish(ax, file, "volume (Å³)", "energy (meV/atom)")
 
 
@@ -154,7 +162,9 @@ def equation_of_state(atoms: files.Source, volumes: ArrayLike | None = None, **o
                 "Start from a cell nearer the minimum, or give volumes around it."
             )
         more = wanted[lowest] * STEP ** np.array([1, 2] if lowest else [-2, -1])
-        wanted, points = (np.r_[wanted, more], points + at(more)) if lowest else (np.r_[more, wanted], at(more) + points)
+        wanted, points = (
+            (np.r_[wanted, more], points + at(more)) if lowest else (np.r_[more, wanted], at(more) + points)
+        )
     edge = np.linalg.norm(symmetry.dataset(crystal).std_lattice[0]) / nist.BOHR
     result = EquationOfState(job, wanted, points, float(edge))
     if not np.isfinite(result.volume):

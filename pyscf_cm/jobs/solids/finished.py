@@ -21,7 +21,9 @@ OF_THE_RUN = ("kmesh", "ke_cutoff", "smearing", "pseudos", "input_data", "d3")
 def terms(source: files.Source, given: Mapping[str, object]) -> tuple[Job, Terms]:
     if fixed := [name for name in OF_THE_RUN if given.get(name) is not None and given[name] is not False]:
         raise ValueError(f"A finished run has its own {fixed[0]}. Leave that out, or give the run's input file.")
-    shared = {name: value for name in ("command", "verbose", "stdout", "max_memory") if (value := given.get(name)) is not None}
+    shared = {
+        name: value for name in ("command", "verbose", "stdout", "max_memory") if (value := given.get(name)) is not None
+    }
     if isinstance(source, Run):
         mf = Loaded(source.save, pbc=source.periodic, **{"command": source.command} | shared)
     else:
@@ -29,7 +31,11 @@ def terms(source: files.Source, given: Mapping[str, object]) -> tuple[Job, Terms
     run = mf.save
     job = Job(files.of_run(run, with_spin=False), given)
     job.smearing, recipe = run.smearing.width if run.smearing else 0.0, job.options.recipe
-    fluid: dict[str, object] = {"ke_cutoff": job.fields * recipe.omega**2, "taper": TAPER, "executor": job.options.executor}
+    fluid: dict[str, object] = {
+        "ke_cutoff": job.fields * recipe.omega**2,
+        "taper": TAPER,
+        "executor": job.options.executor,
+    }
     fluid["precision"] = "single"
     if job.store.folder is not None:
         job.store.prepare()

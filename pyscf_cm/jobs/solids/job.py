@@ -18,7 +18,7 @@ from pyscf.lib import logger
 
 from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.solids import cells, checks, files, sampling, symmetry
-from pyscf_cm.jobs.solids.accuracy import LEVELS, TAPER, Reach
+from pyscf_cm.jobs.solids.accuracy import LEVELS, SMALL_MOLECULE, TAPER, Reach
 from pyscf_cm.jobs.solids.runs import Host, Pairwise, Point
 from pyscf_cm.jobs.solids.sampling import Sampling, Space
 from pyscf_cm.pbc import bonding
@@ -66,7 +66,9 @@ class Job:
 
     def __init__(self, source: files.Source, given: Mapping[str, object]) -> None:
         options.refuse_unknown(given, NAMES)
-        inherited = {name: getattr(source, name) for name in ("verbose", "stdout", "max_memory") if hasattr(source, name)}
+        inherited = {
+            name: getattr(source, name) for name in ("verbose", "stdout", "max_memory") if hasattr(source, name)
+        }
         self.options = chosen = Options(**inherited | dict(given))  # type: ignore[arg-type]
         self.log = logger.Logger(chosen.stdout or sys.stdout, chosen.verbose)
         self.silent = logger.Logger(self.log.stdout, logger.QUIET)
@@ -103,7 +105,9 @@ class Job:
     @cached_property
     def host(self) -> Host:
         chosen = self.options
-        potentials = {element: choices.pseudo(chosen.pseudos, element, "pbe") for element in sorted({*self.atoms.symbols})}
+        potentials = {
+            element: choices.pseudo(chosen.pseudos, element, "pbe") for element in sorted({*self.atoms.symbols})
+        }
         if chosen.ke_cutoff is None:
             automatic = choices.cutoff(list(potentials.values()), chosen.pseudos is not None)
             cutoff = float(round(self.accuracy.bands * automatic))
@@ -131,7 +135,11 @@ class Job:
     def reach(self, atoms: Atoms) -> Reach:
         if self.smearing:
             return self.accuracy.metal
-        return self.accuracy.molecular if _is_molecular(atoms) else self.accuracy.insulator
+        if not _is_molecular(atoms):
+            return self.accuracy.insulator
+        k, q = self.accuracy.molecular
+        size = (atoms.get_volume() / len(bonding.pieces(atoms))) ** (1 / 3) if atoms.pbc.all() else 0
+        return Reach(k, q * max(1, size / SMALL_MOLECULE))
 
     def sampling(self, atoms: Atoms, along: np.ndarray | None = None) -> Sampling:
         """Along the periodic axes, or some of them."""
@@ -141,7 +149,9 @@ class Job:
         found, enough = sampling.on_mesh(space, self.kmesh, self.options.kshift, self.reach(atoms), self.accuracy.skew)
         if not enough and not self._warned:
             self._warned = True
-            self.log.warn("kmesh=%s has too few q points for accuracy=%r. Leave it out, or enlarge it.", self.kmesh, self.level)
+            self.log.warn(
+                "kmesh=%s has too few q points for accuracy=%r. Leave it out, or enlarge it.", self.kmesh, self.level
+            )
         return found
 
     def point(self, name: str, atoms: Atoms, mesh: Sampling, polar: bool = False) -> Point:
@@ -174,7 +184,9 @@ class Job:
         host = replace(self.host, ke_cutoff=PROBE_CUTOFF * self.host.ke_cutoff)
         keywords = {"conv_thr": 1e-5 * len(atoms)}
         self.log.note("A quick run looks for a gap.")
-        mf = replace(point, sampling=Sampling((a, b, c)), smearing=SMEARING, keywords=keywords, host=host).mean_field(self.log)
+        mf = replace(point, sampling=Sampling((a, b, c)), smearing=SMEARING, keywords=keywords, host=host).mean_field(
+            self.log
+        )
         levels = np.array([point.energies for point in mf.run().save.points[0]])
         filled = round(sum(self.host.potentials[element].valence for element in atoms.symbols) / 2)
         return bool(levels[:, filled].min() - levels[:, filled - 1].max() > PROBE_GAP)
@@ -207,7 +219,9 @@ class Job:
 
     def _settings(self, point: Point) -> dict[str, object]:
         mesh, pseudos = point.sampling, self.options.pseudos
-        files = {} if not isinstance(pseudos, Mapping) else {element: pseudos[element] for element in self.host.potentials}
+        files = (
+            {} if not isinstance(pseudos, Mapping) else {element: pseudos[element] for element in self.host.potentials}
+        )
         named = ", ".join(os.path.basename(file) for file in files.values())
         return {
             "accuracy": self.level,

@@ -113,7 +113,10 @@ def _aligned(job: Job, atoms: Atoms, dimension: int) -> tuple[Atoms, np.ndarray]
     steps = steps[np.argsort(np.linalg.norm(steps @ atoms.cell.array, axis=1).round(6), kind="stable")][1:]
     inner, outer = steps[_is_along(steps, periods)], steps[~_is_along(steps, periods)]
     base = next(np.array(s) for s in itertools.combinations(inner, dimension) if np.linalg.matrix_rank(s) == dimension)
-    cells_ = [np.vstack([base, rest]) for rest in itertools.combinations(outer[: 400 if dimension == 2 else 40], 3 - dimension)]
+    cells_ = [
+        np.vstack([base, rest])
+        for rest in itertools.combinations(outer[: 400 if dimension == 2 else 40], 3 - dimension)
+    ]
     along, turns, first = np.arange(3) < dimension, symmetry.rotations(atoms), None
     for size in (1, 2, 3):
         for cell in (cell for cell in cells_ if abs(round(np.linalg.det(cell))) == size):
@@ -164,20 +167,30 @@ def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndar
         mesh = together = job.sampling(whole, along)
         if (across := whole.pbc & ~along).any():
             space = sampling.Space(stacks[0].cell.array, whole.pbc, symmetry.rotations(whole))
-            reach = job.reach(whole)._replace(k=job.accuracy.insulator.k * (1 if job.smearing else 0.5))
+            reach = job.reach(whole)._replace(k=job.accuracy.insulator.k)
             together = sampling.stacked(mesh, space, across, reach, job.kmesh)
         if mesh.qpoints is not None:  # one piece stands for others, which lie otherwise among the q points
             turned = np.vstack([mesh.qpoints @ turn * along for turn in symmetry.rotations(whole)]) % 1
             mesh = replace(mesh, qpoints=sampling.fewest(turned))
         named = [f"the stack at {x * nist.BOHR:.3f} angstrom" for x in wanted]
         points = [job.point(name, stack, together, is_polar(stack)) for name, stack in zip(named, stacks, strict=True)]
-        return [*points, *(job.point(f"{single.get_chemical_formula()} alone", single, mesh, is_polar(single)) for single in singles)]
+        return [
+            *points,
+            *(
+                job.point(f"{single.get_chemical_formula()} alone", single, mesh, is_polar(single))
+                for single in singles
+            ),
+        ]
 
     found = job.run(plan)
     weights = copies * np.array([1, *(-count for count in counts)])
     vectors = whole.cell.array[along] / nist.BOHR
     size = np.sqrt(np.linalg.det(vectors @ vectors.T)) * (len(pieces) - (dimension == 2 and not whole.pbc.all()))
-    return wanted, [Terms.combined(weights, [stack, *found[len(stacks) :]]) for stack in found[: len(stacks)]], copies * size
+    return (
+        wanted,
+        [Terms.combined(weights, [stack, *found[len(stacks) :]]) for stack in found[: len(stacks)]],
+        copies * size,
+    )
 
 
 def layer_binding(atoms: files.Source, spacings: ArrayLike | None = None, **options: object) -> LayerBinding:

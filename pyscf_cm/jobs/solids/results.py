@@ -33,7 +33,9 @@ def distances(name: str, given: ArrayLike) -> np.ndarray:
     return values
 
 
-def rows(heads: Sequence[str], body: Mapping[str, Sequence[float]], digits: Sequence[int], first: str = "") -> list[str]:
+def rows(
+    heads: Sequence[str], body: Mapping[str, Sequence[float]], digits: Sequence[int], first: str = ""
+) -> list[str]:
     widths = [max(len(head), 9) + 3 for head in heads]
     lines = [f"{first:<26}" + "".join(f"{head:>{width}}" for head, width in zip(heads, widths, strict=True))]
     for name, values in body.items():
@@ -56,7 +58,9 @@ class Result:
 
     def _footer(self) -> str:
         used = self.settings
-        mesh = "x".join(map(str, np.ravel(np.array(used["kmesh"])))) + " shifted" * bool(np.any(np.array(used["kshift"])))
+        mesh = "x".join(map(str, np.ravel(np.array(used["kmesh"])))) + " shifted" * bool(
+            np.any(np.array(used["kshift"]))
+        )
         text = (
             f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha for "
             f"the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
@@ -154,10 +158,14 @@ class Curve(Energy):
             return [*([at] if np.isfinite(self.distance) else []), *super()._lines()]
         (unit, (factor, digits)), curves = next(iter(self.units.items())), self._curves()
         columns = {**curves, "long range": np.array([point.correlation for point in self.points])}
-        body = {f"{x * nist.BOHR:.3f}": factor * row for x, row in zip(self.distances, np.transpose([*columns.values()]), strict=True)}
+        body = {
+            f"{x * nist.BOHR:.3f}": factor * row
+            for x, row in zip(self.distances, np.transpose([*columns.values()]), strict=True)
+        }
         minima = {name: lowest(self.distances, curve) for name, curve in curves.items()}
         found = "; ".join(
-            f"{name} {factor * weights @ curves[name]:.{digits}f} at {x * nist.BOHR:.2f}" + " (an end)" * (x in self.distances[[0, -1]])
+            f"{name} {factor * weights @ curves[name]:.{digits}f} at {x * nist.BOHR:.2f}"
+            + " (an end)" * (x in self.distances[[0, -1]])
             for name, (x, weights) in minima.items()
         )
         table = rows(list(columns), body, [digits] * len(columns), f"{self.variable} in angstrom")

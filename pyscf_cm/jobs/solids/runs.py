@@ -100,7 +100,7 @@ class Point:
     def compute(self, log: logger.Logger) -> Values:
         mf = self.mean_field(log).run()
         settings = {**self.fields, **self.sampling.for_fluid, "coulomb": self._kernel, "executor": self.executor}
-        settings["precision"] = "single"
+        settings["precision"] = "single"  # it moves an energy by 1e-7 of itself
         if self.host.folder is not None:
             settings["chkfile"] = mf.save.folder.with_name("fluid.json")
         terms = crystal.terms(mf, self.recipe, **settings)

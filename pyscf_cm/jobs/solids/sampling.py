@@ -20,7 +20,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.pbc.reciprocal.zone import Grid
 
 SCF_COST = 30  # at one k, over the fluid's for one pair of k and q
-ACROSS = 1.3  # how much further the q points must reach across a stack, where they are not shifted
+ACROSS = 1.4  # how much further the q points must reach across a stack, where they are not shifted
 _PARITIES = [np.array(c) for c in itertools.product((0, 1), repeat=3)][1:]
 # Of each family, the parities of j that it has, and those of the half periods that it takes for zero.
 _FAMILIES = {

@@ -40,7 +40,7 @@ class Settings:
     taper: float = 0.0
     frozen: int = 0
     cut: coulomb.Truncation | None = None
-    single: bool = False  # the precision of the pairs of bands
+    single: bool = False  # the precision of a crystal's pairs of bands
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Source:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = (part[part.any(axis=1)] for part in lattice.sphere(np.zeros(3), settings.cutoff))
         rows, stiffer = self._faded(waves)
-        elements = Elements(miller, pairs.pair_mesh(lattice, settings.top, settings.cutoff), lattice.volume, settings.single)
+        elements = Elements(miller, pairs.pair_mesh(lattice, settings.top, settings.cutoff), lattice.volume)
         squares = (waves**2).sum(axis=1)
         weights = (np.exp(-squares / (8 * settings.omega**2)) if settings.omega else 1 / (1 + squares)) / stiffer
         frequencies, overlaps, structure = isolated.solve(
@@ -139,9 +139,7 @@ def footprint(
     lattice = settings.lattice
     fields = lattice.sphere_size(settings.cutoff)
     points = np.prod(pairs.pair_mesh(lattice, settings.top, settings.cutoff))
-    stored = spins * (
-        stars * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16
-    )
+    stored = spins * (stars * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16)
     work = (
         16
         * (
@@ -151,11 +149,7 @@ def footprint(
         + 3e7
     )
     if isinstance(settings.cut, coulomb.Sphere):  # A, and three arrays of the rank of S
-        work = (
-            8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms)))
-            + 48 * bands * points
-            + 1e8
-        )
+        work = 8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms))) + 48 * bands * points + 1e8
     return float(stored + 5e6 * spins * atoms), float(work)
 
 
@@ -179,6 +173,10 @@ class FeynmanFluid:
             samples = sampling.from_mean_field(ground, grid, settings.window)
         else:
             samples = sampling.from_potential(self._new_bands, grid, settings.window)
+        if isinstance(settings.cut, coulomb.Sphere) and grid.size == 1:
+            # An SCF leaves its bands a little off their symmetry. With a symmetrised density S is then not positive,
+            # and its factor goes wrong: by 3 to 15 kJ/mol for benzene.
+            samples = [replace(sample, zone=zone.of(grid, None, time_reversal=False)) for sample in samples]
         filled = [sample for sample, spin in zip(samples, ground.spins, strict=True) if _has_electrons(spin)]
         return [
             sheet.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen)

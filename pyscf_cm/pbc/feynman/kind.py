@@ -244,7 +244,9 @@ class Feynman(CrystalKind[CrystalState]):
         return [rotation for rotation in kept if grid.is_kept_by(rotation) or grid.is_kept_by(-rotation)]
 
     def fingerprint(self, job: Job) -> object:
-        plain = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        plain: tuple[object, ...] = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        if isinstance(self.cut(job), Sphere):  # an energy that was stored without this mark may be wrong
+            plain += ("density of the bands",)
         if isinstance(self.coulomb, float) or self.qpoints is not None:
             return *plain, self._frozen(job), "by hand", self.coulomb, bool(self.cut(job))
         return (

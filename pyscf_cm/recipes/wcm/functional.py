@@ -70,7 +70,9 @@ def long_range_exchange(mean_fields: Sequence[SCF], omega: float) -> np.ndarray:
         if mf.mol.nelectron:
             density = mf.make_rdm1()
             with serial_blas():
-                energies[index] = -np.vdot(density, mf.get_k(mf.mol, density, omega=omega)) / (2 if density.ndim == 3 else 4)
+                energies[index] = -np.vdot(density, mf.get_k(mf.mol, density, omega=omega)) / (
+                    2 if density.ndim == 3 else 4
+                )
     return energies
 
 

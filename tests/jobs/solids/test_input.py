@@ -92,7 +92,9 @@ def test_a_cif_gives_the_same_crystal_however_it_is_saved(content, file):
 
 def test_a_special_position_with_few_digits_is_one_atom(file):
     text = CELL.replace("5.565", "2.46").replace("4.684", "6.7").replace("gamma 90", "gamma 120")
-    atoms = solids.read(file(f"data_\n{text}_space_group_IT_number 194\nloop_\n{COLUMNS}C1 0 0 .25 1\nC2 0.33 0.67 .25 1\n"))
+    atoms = solids.read(
+        file(f"data_\n{text}_space_group_IT_number 194\nloop_\n{COLUMNS}C1 0 0 .25 1\nC2 0.33 0.67 .25 1\n")
+    )
     assert distances(atoms) == approx(distances(graphite()), abs=1e-6)
 
 
@@ -233,7 +235,9 @@ def test_x_ray_hydrogens_get_a_warning(log):
     assert "N-H bonds as short as 0.86" in log["stdout"].getvalue()
 
 
-@pytest.mark.parametrize("name", ["CO2", "CO", "N2", "C6H6", "CH3NO2", "CH3COOH", "C4H4NH", "CH3CN", "N2O", "SO2", "O3"])
+@pytest.mark.parametrize(
+    "name", ["CO2", "CO", "N2", "C6H6", "CH3NO2", "CH3COOH", "C4H4NH", "CH3CN", "N2O", "SO2", "O3"]
+)
 def test_whole_molecules_lack_no_hydrogens(name, log):
     plan(solids.lattice_energy, joined(at(name, 0, 0, 0), cell=7.5), **log)
     assert "missing" not in log["stdout"].getvalue()
@@ -262,7 +266,9 @@ def test_opposite_moments_keep_their_cell():
     assert sorted(point.atoms.get_initial_magnetic_moments()) == [-1, 1] and point.smearing
 
 
-@pytest.mark.parametrize("vectors", [np.eye(3), [[0, 0, 1], [1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 2, 1], [1, 0, 2]]], ids=range(3))
+@pytest.mark.parametrize(
+    "vectors", [np.eye(3), [[0, 0, 1], [1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 2, 1], [1, 0, 2]]], ids=range(3)
+)
 def test_layers_are_found_in_any_cell(vectors):
     stack, layer = plan(solids.layer_binding, make_supercell(graphite(), vectors))
     assert SymmetryEquivalenceCheck().compare(stack.atoms, graphite())
@@ -273,7 +279,9 @@ def test_layers_are_found_in_any_cell(vectors):
 def test_a_rhombohedral_stack_gets_a_mesh_that_keeps_its_symmetry():
     cell = np.array([[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 2.46 / 3**0.5, 3.35]])
     stack, layer = plan(solids.layer_binding, Atoms("C2", [(0, 0, 0), (0, 2.46 / 3**0.5, 0)], cell=cell, pbc=True))
-    assert len(stack.atoms) == 6 and stack.atoms.cell.cellpar() == approx([2.46, 2.46, 10.05, 90, 90, stack.atoms.cell.angles()[2]])
+    assert len(stack.atoms) == 6 and stack.atoms.cell.cellpar() == approx(
+        [2.46, 2.46, 10.05, 90, 90, stack.atoms.cell.angles()[2]]
+    )
     assert layer.atoms.cell.area(2) == approx(stack.atoms.cell.area(2))
 
 

@@ -103,7 +103,9 @@ def test_a_supercell_and_a_othermolecule(kept):
     assert double.total == approx(solid_hydrogen(kept).total, abs=1e-9) and double.formula_units == 2
     longer = gto.M(atom="H 0 0 0; H 0 0 0.9", verbose=0)
     stretched = solids.lattice_energy(hydrogen(), longer, **quick(8, folder=kept))
-    rigid, other = (solids.WCM(Atoms("H2", [(0, 0, 0), (0, 0, x)]), **quick(8, folder=kept)).kernel() for x in (0.75, 0.9))
+    rigid, other = (
+        solids.WCM(Atoms("H2", [(0, 0, 0), (0, 0, x)]), **quick(8, folder=kept)).kernel() for x in (0.75, 0.9)
+    )
     assert stretched.total - double.total == approx(rigid - other, abs=1e-7)
 
 
@@ -111,7 +113,10 @@ def test_a_co_crystal_has_its_energy_per_formula_unit(kept):
     atoms = Atoms("H2He2", [(0, 0, -0.375), (0, 0, 0.375), (2, 2, 0.2), (2, 0, 2.3)], cell=[4, 4, 4.2], pbc=True)
     options = quick(8, folder=kept, kmesh=(2, 2, 2))
     result = solids.lattice_energy(atoms, **options)
-    whole, molecule, atom = (solids.WCM(Atoms(part, pbc=len(part) == 4), **options).kernel() for part in (atoms, Atoms(atoms[:2], cell=np.zeros(3)), Atoms("He")))
+    whole, molecule, atom = (
+        solids.WCM(Atoms(part, pbc=len(part) == 4), **options).kernel()
+        for part in (atoms, Atoms(atoms[:2], cell=np.zeros(3)), Atoms("He"))
+    )
     assert result.total == approx(whole - molecule - 2 * atom, abs=1e-7)
     assert "formula unit of H2 + 2 He" in str(result)
 
@@ -145,7 +150,9 @@ def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path):
     layer = Atoms(boron_nitride(8), pbc=[True, True, False])
     plane = [(i / 4, j / 4) for i in (1, 3) for j in (1, 3)]
     shared = {"ke_cutoff": 12, "smearing": 0}
-    whole = by_hand(boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(4, 4, 3), **shared)
+    whole = by_hand(
+        boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(4, 4, 3), **shared
+    )
     alone = by_hand(layer, {"qmesh": (2, 2, 1)}, kmesh=(4, 4, 1), **shared)
     assert MEV * result.energies[1] == approx(MEV * (whole - alone), abs=3)
     assert abs(result.points[-1].correlation) < 0.05 * abs(result.correlation)
@@ -218,7 +225,6 @@ def test_a_run_with_another_functional_is_refused():
 
 
 def test_a_step_of_format_version_1_opens(tmp_path):
-
 
     text = Path(__file__).with_name("step_version_1.json").read_text()
     key, stream = json.loads(text)["key"], io.StringIO()

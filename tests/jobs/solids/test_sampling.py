@@ -44,7 +44,9 @@ def test_the_points_reach_as_far_as_asked_and_stay_on_the_mesh(a, b, c, alpha, b
     assert bulky or (found.kmesh[2] == 1 and not found.qpoints[:, 2].any())
 
 
-@pytest.mark.parametrize("atoms", [bulk("Si"), bulk("Fe"), bulk("Mg"), bulk("Bi"), bulk("In"), graphene(vacuum=5)], ids=str)
+@pytest.mark.parametrize(
+    "atoms", [bulk("Si"), bulk("Fe"), bulk("Mg"), bulk("Bi"), bulk("In"), graphene(vacuum=5)], ids=str
+)
 def test_the_k_mesh_keeps_the_symmetry(atoms):
     found = sampling.choose(space(atoms), Reach(15, 7), 1e-3)
     points = Grid(found.kmesh, tuple(np.divide(found.kshift, found.kmesh) / 2))

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from pytest import approx
 
 from pyscf_cm import CMRPA, espresso
 from pyscf_cm.pbc.hosts.espresso import gth
+from pyscf_cm.pbc.hosts.espresso.mean_field import Loaded
 
 KILOJOULES = 2625.5
 ALUMINIUM = bulk("Al", a=4.05)
@@ -232,6 +234,20 @@ def test_the_real_fields_of_a_box_equal_the_plane_waves_of_a_wide_crystal(frozen
     box, crystal = mf.CMRPA(**options).run(), mf.CMRPA(**options, coulomb="periodic").run()
     assert box.e_corr_lr == approx(crystal.e_corr_lr, rel=3e-3)
     assert box.exchange(0.5) == approx(crystal.exchange(0.5), abs=3e-3)
+
+
+def test_a_molecules_energy_does_not_rely_on_the_symmetry_of_its_bands():
+    """An SCF leaves them a little off. Here a proton is moved, and the run is told the symmetry that it had."""
+    atoms = Atoms("H2", [(0, 0, -0.4), (0, 0, 0.4)], cell=[8, 8, 8])
+    operations = run(atoms, ke_cutoff=8).save.operations
+    atoms.positions[0] += 1e-3
+    mf = run(atoms, ke_cutoff=8, input_data={"nosym": True})
+    told = Loaded(replace(mf.save, operations=operations), pbc=False, verbose=0)
+    assert len(operations) == 16 and energy(told) == approx(energy(mf), abs=1e-9)
+
+
+def test_single_precision_moves_no_energy():
+    assert energy(silicon(), precision="single") == approx(energy(silicon()), abs=2e-6)
 
 
 def test_one_electron_in_a_box_has_no_self_interaction_at_long_range():
