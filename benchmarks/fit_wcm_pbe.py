@@ -1,8 +1,9 @@
 """Fit omega-CM@PBE: its omega, its short-range forms, and their shares. ``fit_wcm_pbe.py DATA``; a killed run resumes.
 
 The training set has four groups: S22B with its curves, seven molecular crystals, graphite and MoS2, and the lattice
-constants of Si and Cu. The loss is the sum over the groups of the mean square error, each over its aim. Within the first,
-a dimer has the weight 1/sqrt(|E| + 1), as in ``fit_wcm.py``. The result belongs in ``recipe.OMEGA_CM_PBE``.
+constants of Si and Cu. The loss is the sum over the groups of the mean square error, each over its aim. Within the
+first, a dimer has the weight 1/sqrt(|E| + 1), as in ``fit_wcm.py``. The result belongs in
+``recipe.OMEGA_CM_PBE``.
 """
 
 from __future__ import annotations

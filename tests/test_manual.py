@@ -26,6 +26,9 @@ EXAMPLES = {  # with what each must print or draw
     "12-optimise_with_ase.py": "bond length 0.7",
     "13-aluminium_plasmon.py": "aluminium_plasmon.png",
     "14-quantum_espresso.py": "Feynman fluid: -7.",
+    "15-solids.py": "silicon_eos.png",
+    "16-graphene_on_metals.py": "graphene_on_metals.png",
+    "17-nanotube_bundle.py": "nanotube_bundle.png",
 }
 
 
@@ -36,7 +39,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 def find_pw_x(text, monkeypatch):
-    if "espresso" in text:
+    if "espresso" in text or "import solids" in text:
         monkeypatch.setenv("PATH", f"{Path(build()).parent}{os.pathsep}{os.environ['PATH']}")
 
 
@@ -47,7 +50,7 @@ def test_no_example_is_left_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(name, monkeypatch, capsys):
-    find_pw_x(name, monkeypatch)
+    find_pw_x((ROOT / "examples" / name).read_text(), monkeypatch)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert Path(EXAMPLES[name]).exists() or EXAMPLES[name] in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""The molecules, chains, layers and networks of a crystal, followed across the cell's faces. Lengths are in angstrom."""
+"""The molecules, chains, layers and networks of a crystal, across the cell's faces. Lengths are in angstrom."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from pyscf_cm.recipes import states
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
 SUSPECT_GAP = 0.15
-SUSPECT_SEMILOCAL_GAP = 0.04  # without exact exchange: Ba has 0.05, and coronene 0.11
+SUSPECT_SEMILOCAL_GAP = 0.04  # without exact exchange, gaps are about a quarter as wide
 OPEN_D_OR_F = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}  # their s and d levels compete
 NO_GAP = 1e-3
 

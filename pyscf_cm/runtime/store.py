@@ -52,9 +52,9 @@ class Store:
         version = VERSION
         with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
             content = json.loads(path.read_bytes())
-            if content["format"] == FORMAT and (version := int(content["version"])) == VERSION:
-                if content["key"] == key and content["check"] == digest(content["values"]):
-                    return {name: np.array(value) for name, value in content["values"].items()}
+            version = int(content["version"]) if content["format"] == FORMAT else 0
+            if (version, content["key"], content["check"]) == (VERSION, key, digest(content["values"])):
+                return {name: np.array(value) for name, value in content["values"].items()}
         if version > VERSION:
             raise ValueError(f"{path} was written by a later version of pyscf_cm. Upgrade, or take another folder.")
         log.warn("%s is damaged, so its step is run again.", path)

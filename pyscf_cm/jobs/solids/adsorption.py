@@ -12,9 +12,9 @@ from pyscf.data import nist
 
 from pyscf_cm.jobs.solids import cells, checks, files, results
 from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.symmetry import is_polar
 from pyscf_cm.jobs.solids.results import MEV, Curve
 from pyscf_cm.jobs.solids.runs import Point
+from pyscf_cm.jobs.solids.symmetry import is_polar
 from pyscf_cm.pbc import bonding
 from pyscf_cm.recipes.wcm.binding import KILOJOULES
 from pyscf_cm.recipes.wcm.crystal import Terms
@@ -58,7 +58,7 @@ def _chosen(adsorbate: Iterable[int] | int, count: int) -> np.ndarray:
         )
     if outside := [index for index in given if not -count <= index < count]:
         raise ValueError(
-            f"The adsorbate's atom {outside[0]} is not in the cell, whose {count} atoms are numbered from 0 to {count - 1}."
+            f"The adsorbate's atom {outside[0]} is not in the cell, whose atoms are numbered from 0 to {count - 1}."
         )
     flags = np.isin(range(count), np.array(given, dtype=int) % count)
     if not 0 < flags.sum() < count or flags.sum() < len(given):

@@ -80,7 +80,8 @@ def structure(atoms: Atoms, log: logger.Logger) -> None:
     overlaps(atoms)
     bonds = bonding.bonds(atoms)
     if len(atoms) > 1 and (lacking := _lacking_hydrogen(atoms, bonds)):
-        text = f"Hydrogens seem to be missing: {len(lacking)} atoms have too few bonds, such as {_named(atoms, lacking[0])}."
+        first = _named(atoms, lacking[0])
+        text = f"Hydrogens seem to be missing: {len(lacking)} atoms have too few bonds, such as {first}."
         if atoms.info.get("from_cif"):
             raise ValueError(
                 f"{text} Add them, and relax their positions. If the structure is right, save it in another format."

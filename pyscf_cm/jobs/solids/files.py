@@ -21,7 +21,8 @@ from pyscf.pbc.gto import Cell
 from pyscf_cm.jobs.solids import cif
 from pyscf_cm.pbc.hosts.espresso import pw, schema
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
-from pyscf_cm.pbc.hosts.espresso.save import Save, locate, read as read_run
+from pyscf_cm.pbc.hosts.espresso.save import Save, locate
+from pyscf_cm.pbc.hosts.espresso.save import read as read_run
 from pyscf_cm.runtime.resources import Resources
 
 Source = Atoms | gto.MoleBase | Run | str | os.PathLike[str]

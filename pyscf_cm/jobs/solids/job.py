@@ -169,7 +169,7 @@ class Job:
         boxed, radius = cells.in_box(atoms, self.accuracy.vacuum)
         if atoms.numbers.sum() % 2 and not atoms.get_initial_magnetic_moments().any():
             raise ValueError(
-                f"{atoms.get_chemical_formula()} has an odd number of electrons. Give its atoms initial magnetic moments."
+                f"{atoms.get_chemical_formula()} has an odd number of electrons. Give it initial magnetic moments."
             )
         point = self.point(name, boxed, Sampling((1, 1, 1)))
         return replace(point, smearing=0, keywords=dict(self.keywords), radius=radius / nist.BOHR)

@@ -13,11 +13,10 @@ from pyscf_cm.jobs.solids import cells, checks, files, molecules
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.jobs.solids.results import MEV, Energy
 from pyscf_cm.jobs.solids.runs import Point
+from pyscf_cm.jobs.solids.stacks import JOBS, SHAPES
 from pyscf_cm.pbc import bonding
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES, KILOJOULES
 from pyscf_cm.recipes.wcm.crystal import Terms
-
-SHAPES = ("molecules", "chains", "layers", "a network")
 
 
 class LatticeEnergy(Energy):
@@ -44,7 +43,7 @@ def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> 
         piece, *others = bonding.pieces(atoms)
         if others or piece.dimension:
             raise ValueError(
-                f"molecule must be one molecule, and {atoms.get_chemical_formula()} is not. For a co-crystal give a list."
+                f"molecule must be one molecule, and {atoms.get_chemical_formula()} is not. A co-crystal takes a list."
             )
         found.append(piece.taken_from(atoms))
     return found
@@ -63,7 +62,8 @@ def _references(job: Job, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
         if not any(atoms is other for other in chosen):
             known = ", ".join(sorted({rigid.get_chemical_formula() for rigid in own}))
             raise ValueError(
-                f"The given molecule {atoms.get_chemical_formula()} is none of this crystal's ({known}), or stands twice."
+                f"The given molecule {atoms.get_chemical_formula()} is none of this crystal's ({known}), or "
+                "stands twice."
             )
     return chosen
 
@@ -81,10 +81,9 @@ def lattice_energy(
     crystal = job.crystal(job.atoms)
     pieces = bonding.pieces(crystal)
     if dimension := max(piece.dimension for piece in pieces):
-        other = ("bundle_binding", "layer_binding", "equation_of_state")[dimension - 1]
         raise ValueError(
-            f"The bonds of this crystal make {SHAPES[dimension]}, as in a covalent or metallic solid or a salt, so it has "
-            f"no lattice energy per molecule. Try {other}, or solids.WCM for the total energy."
+            f"The bonds of this crystal make {SHAPES[dimension]}, as in a covalent or metallic solid or a salt, so it "
+            f"has no lattice energy per molecule. Try {JOBS[dimension]}, or solids.WCM for the total energy."
         )
     distinct, counts = zip(*molecules.distinct(crystal, pieces), strict=True)
     own = [piece.taken_from(crystal) for piece in distinct]

@@ -62,8 +62,8 @@ class Result:
             np.any(np.array(used["kshift"]))
         )
         text = (
-            f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha for "
-            f"the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
+            f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha "
+            f"for the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
             f"{used['smearing']:g} Ha; k mesh {mesh} and {used['q_points']} q points, on {used['atoms_in_run']} atoms"
         )
         text += f" in {used['space_group']}." if used["space_group"] else "."

@@ -1,9 +1,9 @@
 """k meshes with q points that lead from one of their points to another, so that the fluid needs no new bands.
 
-A set of q = j/m cannot tell a lattice vector R from zero if all its q.R differ by whole numbers. The nearest such R sets
-its error. The sets here keep the j for which some sums of components are odd, which leaves out q = 0. With all three
-components odd, that is the usual shifted mesh. With their sum odd, those R make a body-centred lattice, which reaches
-as far on a fifth of the k points.
+A set of q = j/m cannot tell a lattice vector R from zero if all its q.R differ by whole numbers. The nearest such R
+sets its error. The sets here keep the j for which some sums of components are odd, which leaves out q = 0. With all
+three components odd, that is the usual shifted mesh. With their sum odd, those R make a body-centred lattice, which
+reaches as far on a fifth of the k points.
 """
 
 from __future__ import annotations
@@ -71,7 +71,10 @@ class Space:
         """From the least that may reach so far, to ``factor`` times those that surely do."""
         least = np.ceil(length / np.linalg.norm(self.lattice.vectors, axis=1)).astype(int)
         enough = np.ceil(length * np.linalg.norm(self.lattice.reciprocal, axis=1) / (2 * np.pi))
-        ranges = (range(a, int(factor * b) + 3) if flag else [1] for a, b, flag in zip(least, enough, self.periodic))
+        ranges = (
+            range(a, int(factor * b) + 3) if flag else [1]
+            for a, b, flag in zip(least, enough, self.periodic, strict=True)
+        )
         return map(_mesh, sorted(itertools.product(*ranges), key=np.prod))
 
     def keeps(self, mesh: Mesh, shift: Sequence[int] = (0, 0, 0)) -> bool:

@@ -1,8 +1,8 @@
 """X = <j| exp(iK.r) |i> on one sphere of fields, from the bands' periodic parts on a mesh.
 
-The fields are few, so the transform of a product goes one axis at a time, and each shrinks it. Along an axis it is taken
-on 1, cos and sin about the mesh's middle: they are real, and even or odd, which leaves a quarter of the work. The first
-axis is the dearest, and is done as the product is formed.
+The fields are few, so the transform of a product goes one axis at a time, and each shrinks it. Along an axis it is
+taken on 1, cos and sin about the mesh's middle: they are real, and even or odd, which leaves a quarter of the work. The
+first axis is the dearest, and is done as the product is formed.
 """
 
 from __future__ import annotations

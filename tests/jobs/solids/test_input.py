@@ -21,7 +21,16 @@ from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.solids import job, symmetry
 from pyscf_cm.pbc import bonding
 
-OPERATIONS = "x,y,z -x,-y,z y,-x,-z -y,x,-z 1/2-x,1/2+y,-z 1/2+x,1/2-y,-z 1/2-y,1/2-x,z 1/2+y,1/2+x,z".split()
+OPERATIONS = [
+    "x,y,z",
+    "-x,-y,z",
+    "y,-x,-z",
+    "-y,x,-z",
+    "1/2-x,1/2+y,-z",
+    "1/2+x,1/2-y,-z",
+    "1/2-y,1/2-x,z",
+    "1/2+y,1/2+x,z",
+]
 CELL = "_cell_length_a 5.565\n_cell_length_b 5.565\n_cell_length_c 4.684\n" + "".join(
     f"_cell_angle_{name} 90\n" for name in ("alpha", "beta", "gamma")
 )
@@ -110,7 +119,7 @@ def test_a_setting_is_read_from_its_name(file):
 
 def test_a_block_is_chosen_by_its_name(file):
     path = file(cif() + cif(name="warm").replace("4.684", "4.726"))
-    with pytest.raises(ValueError, match="urea, warm.*@urea"):
+    with pytest.raises(ValueError, match=r"urea, warm.*@urea"):
         solids.read(path)
     assert solids.read(f"{path}@warm").cell[2, 2] == solids.read(f"{path}@1").cell[2, 2] == 4.726
 

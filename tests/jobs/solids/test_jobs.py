@@ -132,7 +132,7 @@ def test_a_finished_job_runs_nothing_and_a_damaged_step_only_itself(kept, monkey
             path.write_text(text.replace('"untuned": -1', '"untuned": -2'))
     assert solids.lattice_energy(hydrogen(), **options).total == approx(before.total, abs=1e-9)
     assert done == ["the crystal"] and "damaged" in log["stdout"].getvalue()
-    with pytest.raises(FileNotFoundError, match="no-such-pw.x"):
+    with pytest.raises(FileNotFoundError, match="no-such-pw"):
         solids.lattice_energy(hydrogen(3.31), **options)
 
 

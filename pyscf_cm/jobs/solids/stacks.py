@@ -1,0 +1,90 @@
+"""The layers or chains of a structure: the lattice vectors along them, and their spacing."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from ase import Atoms
+from ase.build import make_supercell
+
+from pyscf_cm.jobs.solids import sampling, symmetry
+from pyscf_cm.pbc import bonding
+
+SHAPES = ("molecules", "chains", "layers", "a network")
+JOBS = ("lattice_energy", "bundle_binding", "layer_binding", "equation_of_state")  # for each of those
+SEARCH = 6  # lattice steps along each axis, among which a new cell is sought
+
+
+def span(atoms: Atoms, dimension: int) -> np.ndarray:
+    """Lattice vectors along the layers or chains."""
+    pieces = bonding.pieces(atoms)
+    periods, found = np.vstack([piece.periods for piece in pieces]), sorted({piece.dimension for piece in pieces})
+    if found != [dimension] or np.linalg.matrix_rank(periods) != dimension:
+        made = " and ".join(SHAPES[size] for size in found) + " that cross" * (found == [dimension])
+        other = JOBS[found[-1]] if len(found) == 1 else "adsorption_energy"
+        raise ValueError(
+            f"No {SHAPES[dimension]} can be found that make up this structure: its bonds make {made}. Try "
+            f"{other}, or check the lengths, which are in angstrom."
+        )
+    if atoms.pbc.sum() == dimension and len(pieces) < 2:
+        raise ValueError(f"This is one of the {SHAPES[dimension]} alone, with nothing to bind to. Give the crystal.")
+    return periods
+
+
+def _is_along(vectors: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    rank = np.linalg.matrix_rank(periods)
+    return np.asarray(abs(vectors @ np.linalg.svd(periods)[2][rank:].T).max(axis=1) < 1e-8)
+
+
+def _with_cell(atoms: Atoms, steps: np.ndarray) -> Atoms:
+    return make_supercell(atoms, steps if np.linalg.det(steps) > 0 else -steps)
+
+
+def aligned(atoms: Atoms, dimension: int, keep_cell: bool) -> tuple[Atoms, np.ndarray]:
+    """In a cell that has lattice vectors along the pieces, and which those are.
+
+    If need be the cell is doubled or tripled, so that a k mesh that is denser along them keeps the symmetry.
+    """
+
+    def suits(trial: Atoms, along: np.ndarray) -> bool:
+        a, b, c = np.where(along, 6, 1).tolist()
+        return sampling.Space(trial.cell.array, trial.pbc, symmetry.rotations(trial)).keeps((a, b, c))
+
+    periods = span(atoms, dimension)
+    along = _is_along(np.eye(3), periods)
+    if along.sum() == dimension and (keep_cell or suits(atoms, along)):
+        return atoms, along
+    if keep_cell:
+        raise ValueError(
+            f"The {SHAPES[dimension]} do not lie along the lattice vectors. Take a cell in which they do, or give a "
+            "crystal with no kmesh."
+        )
+    steps = np.indices((2 * SEARCH + 1,) * 3).reshape(3, -1).T - SEARCH
+    steps = steps[np.argsort(np.linalg.norm(steps @ atoms.cell.array, axis=1).round(6), kind="stable")][1:]
+    inner, outer = steps[_is_along(steps, periods)], steps[~_is_along(steps, periods)]
+    base = next(np.array(s) for s in itertools.combinations(inner, dimension) if np.linalg.matrix_rank(s) == dimension)
+    trials = [
+        np.vstack([base, rest])
+        for rest in itertools.combinations(outer[: 400 if dimension == 2 else 40], 3 - dimension)
+    ]
+    along, turns, first = np.arange(3) < dimension, symmetry.rotations(atoms), None
+    for size in (1, 2, 3):
+        for cell in (cell for cell in trials if abs(round(np.linalg.det(cell))) == size):
+            first, coarse = cell if first is None else first, cell * np.where(along, 6, 1)[:, None]
+            images = np.linalg.inv(coarse.T) @ turns @ coarse.T
+            if abs(images - images.round()).max() < 1e-6:
+                return _with_cell(atoms, cell), along
+    assert first is not None
+    return _with_cell(atoms, first), along
+
+
+def spacing(atoms: Atoms, pieces: list[bonding.Piece], normals: np.ndarray) -> float:
+    """In angstrom: the mean between the centres of layers, or the least between the axes of chains."""
+    centres = np.array([piece.taken_from(atoms).positions.mean(axis=0) for piece in pieces]) @ normals.T
+    vectors = atoms.cell.array[atoms.pbc] @ normals.T
+    if len(normals) == 1:
+        return float(abs(vectors).max() / len(pieces) if atoms.pbc.all() else np.ptp(centres) / (len(pieces) - 1))
+    images = np.array(list(itertools.product(range(-3, 4), repeat=len(vectors)))) @ vectors
+    lengths = np.linalg.norm(centres[:, None, None] - centres[:, None] + images, axis=3)
+    return float(lengths[lengths > 1e-3].min(initial=np.inf))
