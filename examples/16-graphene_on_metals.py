@@ -15,7 +15,7 @@ from pyscf.data.nist import BOHR
 
 from pyscf_cm import solids
 
-HEIGHTS = {"Cu": (2.3, 2.7, 3.1, 3.6, 4.4), "Ni": (1.9, 2.15, 2.5, 3.1, 4.0), "Al": (2.9, 3.3, 3.8, 4.6)}  # angstrom
+HEIGHTS = {"Cu": (2.2, 2.6, 3.0, 3.4, 4.2), "Ni": (1.9, 2.15, 2.5, 3.1, 3.9), "Al": (3.0, 3.4, 3.8, 4.4)}  # angstrom
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("metals", nargs="*", default=list(HEIGHTS))

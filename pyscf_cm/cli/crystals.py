@@ -15,17 +15,13 @@ from pyscf.data import nist
 from pyscf.lib import logger
 
 from pyscf_cm.cli import comment, shared, xyz
+from pyscf_cm.jobs.solids import formats
 from pyscf_cm.runtime import options
 
 if TYPE_CHECKING:
     from pyscf_cm.jobs.solids.eos import EquationOfState
     from pyscf_cm.jobs.solids.results import Energy
 
-NUMBER = r"[ \t]*[-+]?[\d.]+(?:[eEdD][-+]?\d+)?\b\.?"
-SIGNS = (  # in the text of a CIF, of pw.x's input and output, and of a POSCAR
-    r"^\s*(_cell_length_a|_atom_site_|&system\b|&control\b|Program PWSCF)",
-    rf"\A.*\n{NUMBER}.*\n(?:(?:{NUMBER}){{3}}[ \t]*(?:[!#].*)?\n){{3}}",
-)
 SUFFIXES = (".cif", ".vasp", ".poscar", ".pwi", ".pwo", ".in", ".out", ".save", ".xml", ".traj", ".xsf", ".gz")
 JOBS = ("lattice_energy", "layers", "bundle", "adsorbate", "eos", "total")
 NEEDS = {
@@ -65,10 +61,10 @@ def is_periodic(path: Path) -> bool:
         return True
     lines = xyz.lines_of(path) if path.is_file() else [""]
     first = next((index for index, line in enumerate(lines) if line.strip()), 0)
-    if re.fullmatch(r"\s*\d+\s*", lines[first]) and not re.match(SIGNS[1], "\n".join(lines[:6]) + "\n"):
+    found = formats.of("\n".join([*lines, ""]))
+    if re.match(r"\s*\d+(\s|$)", lines[first]) and found is None:
         return comment.is_periodic("".join(lines[first + 1 : first + 2]))
-    named = path.suffix.lower() in SUFFIXES or bool(re.search("POSCAR|CONTCAR", path.name))
-    return named or any(re.search(sign, "\n".join(lines), re.MULTILINE | re.IGNORECASE) for sign in SIGNS)
+    return bool(found or path.suffix.lower() in SUFFIXES or re.search("POSCAR|CONTCAR", path.name))
 
 
 def _job(arguments: argparse.Namespace) -> str | None:

@@ -29,7 +29,7 @@ def on_mesh(ground: CrystalState) -> np.ndarray:
     """(spins, *mesh)."""
     mesh, resources = ground.density_on_mesh.shape[2:], ground.resources
     result = np.zeros((len(ground.spins), *mesh))
-    workers = resources.workers(0, 40 * np.prod(mesh))
+    workers = resources.workers(0, 40 * int(np.prod(mesh)))
     for spin, tau in enumerate(result):
         for share in thread_map(lambda bands: _squares(bands, mesh), ground.bands(spin, irreducible=True), workers):
             tau += share

@@ -64,14 +64,14 @@ class WCM(lib.StreamObject, Keeper):
     result = Kept[TotalEnergy]()
 
     def __init__(self, atoms: files.Source, **settings: object) -> None:
-        vars(self).update(vars(Options()), atoms=atoms, stdout=sys.stdout)
+        self.__dict__.update(vars(Options()), atoms=atoms, stdout=sys.stdout)
         self.set(**{name: getattr(atoms, name) for name in ("verbose", "stdout", "max_memory") if hasattr(atoms, name)})
         self.atoms = atoms if files.is_run(atoms) or isinstance(atoms, Atoms | lib.StreamObject) else files.read(atoms)
         self.set(**settings)
 
     def set(self, **settings: object) -> WCM:
         options.refuse_unknown(settings, self._keys)
-        vars(self).update(settings)
+        self.__dict__.update(settings)
         return self
 
     __call__ = set

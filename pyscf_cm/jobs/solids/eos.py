@@ -45,9 +45,10 @@ def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> Fit:
     cubic = Polynomial.fit(x, energies[near], 3)
     residual = float(abs(cubic(x) - energies[near]).max())
     for root in cubic.deriv().roots():
-        at, second, third = root.real, cubic.deriv(2)(root.real), cubic.deriv(3)(root.real)
-        if not root.imag and at > 0 and second > 0 and volumes[0] / STEP < at**-1.5 < volumes[-1] * STEP:
-            return Fit(at**-1.5, cubic(at), 4 / 9 * second * at**3.5, 4 + 2 / 3 * at * third / second, residual, cubic)
+        at = complex(root).real
+        value, second, third = (float(cubic.deriv(order)(at)) for order in (0, 2, 3))
+        if not complex(root).imag and at > 0 and second > 0 and volumes[0] / STEP < at**-1.5 < volumes[-1] * STEP:
+            return Fit(at**-1.5, value, 4 / 9 * second * at**3.5, 4 + 2 / 3 * at * third / second, residual, cubic)
     return Fit(np.nan, np.nan, np.nan, np.nan, residual, cubic)
 
 
@@ -110,7 +111,11 @@ class EquationOfState(Result):
 
     def plot(self, file: str | os.PathLike[str] | None = None, ax: Axes | None = None) -> Axes:
         """Returns matplotlib's axes, and saves their figure if given a file."""
-        ax, fine, factor = results.new_axes(ax), np.linspace(*self.volumes[[0, -1]], 200), MEV / len(self._atoms)
+        ax, fine, factor = (
+            results.new_axes(ax),
+            np.linspace(self.volumes[0], self.volumes[-1], 200),
+            MEV / len(self._atoms),
+        )
         for name, curve in self._curves.items():
             smooth = self.fits[name].cubic(fine ** (-2 / 3))
             (line,) = ax.plot(fine * nist.BOHR**3, factor * (smooth - smooth.min()), label=name.replace("omega-", "ω"))

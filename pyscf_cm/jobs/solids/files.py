@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from pathlib import Path
+from typing import TypeAlias
 
 import ase.io
 import numpy as np
@@ -18,20 +19,14 @@ from pyscf import gto
 from pyscf.data import nist
 from pyscf.pbc.gto import Cell
 
-from pyscf_cm.jobs.solids import cif
+from pyscf_cm.jobs.solids import cif, formats
 from pyscf_cm.pbc.hosts.espresso import pw, schema
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
 from pyscf_cm.pbc.hosts.espresso.save import Save, locate
 from pyscf_cm.pbc.hosts.espresso.save import read as read_run
 from pyscf_cm.runtime.resources import Resources
 
-Source = Atoms | gto.MoleBase | Run | str | os.PathLike[str]
-
-SIGNS = {  # what a format's text has, whatever the file is called
-    "espresso-out": r"^\s*Program PWSCF",
-    "espresso-in": r"^\s*&system\b",
-    "cif": r"^\s*_atom_site_",
-}
+Source: TypeAlias = Atoms | gto.MoleBase | Run | str | os.PathLike[str]
 
 
 def _split(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -46,16 +41,6 @@ def _text(path: Path) -> str:
     data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     return re.sub("\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a\0 \t\n") + "\n"
-
-
-def _format(path: Path, text: str) -> str:
-    for name, sign in SIGNS.items():
-        if re.search(sign, text, re.MULTILINE | re.IGNORECASE):
-            return name
-    try:
-        return filetype(str(path), do_not_split_by_at_sign=True) if path.suffix.lower() != ".cif" else "cif"
-    except TypeError:
-        return filetype(str(path))
 
 
 def is_run(source: object) -> bool:
@@ -86,7 +71,8 @@ def _parse(path: Path, part: str | None) -> Atoms:
     text = _text(path)
     if not text.strip():
         raise ValueError("It is empty.")
-    if (name := _format(path, text)) == "cif":
+    name = formats.of(text) or ("cif" if path.suffix.lower() == ".cif" else filetype(str(path)))
+    if name == "cif":
         atoms = cif.parse(text, part)
         atoms.info["from_cif"] = True
         return atoms

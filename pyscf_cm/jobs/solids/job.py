@@ -182,7 +182,7 @@ class Job:
         thirds = np.diag(threefold[0]) != 1 if threefold else atoms.pbc.sum() == 1  # of a hexagonal plane, or a tube
         a, b, c = map(int, np.where(atoms.pbc, np.where(thirds & (sizes > 2), 6 * -(-sizes // 6), sizes), 1))
         host = replace(self.host, ke_cutoff=PROBE_CUTOFF * self.host.ke_cutoff)
-        keywords = {"conv_thr": 1e-5 * len(atoms)}
+        keywords: dict[str, object] = {"conv_thr": 1e-5 * len(atoms)}
         self.log.note("A quick run looks for a gap.")
         mf = replace(point, sampling=Sampling((a, b, c)), smearing=SMEARING, keywords=keywords, host=host).mean_field(
             self.log

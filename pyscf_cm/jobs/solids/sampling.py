@@ -77,7 +77,7 @@ class Space:
         )
         return map(_mesh, sorted(itertools.product(*ranges), key=np.prod))
 
-    def keeps(self, mesh: Mesh, shift: Sequence[int] = (0, 0, 0)) -> bool:
+    def keeps(self, mesh: Mesh, shift: Mesh | np.ndarray = (0, 0, 0)) -> bool:
         grid = Grid(mesh, tuple(np.divide(shift, mesh) / 2))
         return all(grid.is_kept_by(rotation) for rotation in self.rotations)
 
@@ -126,7 +126,7 @@ def fewest(qpoints: np.ndarray) -> np.ndarray:
 def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float) -> Sampling | None:
     best, least, near = None, np.inf, space.within(length)
     for kmesh in kmeshes:
-        if (size := np.prod(kmesh)) * (SCF_COST + 1) >= least:
+        if (size := int(np.prod(kmesh))) * (SCF_COST + 1) >= least:
             break
         for mesh in itertools.product(*([m for m in range(1, n + 1) if n % m == 0] for n in kmesh)):
             if size * (SCF_COST + np.prod(mesh) / 8) >= least:
@@ -175,8 +175,8 @@ def stacked(own: Sampling, space: Space, across: np.ndarray, reach: Reach, kmesh
         shift = next((flags for flags in shifts if space.keeps(_mesh(sizes), flags)), shifts[-1])
     else:
         sizes, shift = np.where(across, kmesh, own.kmesh), np.array(own.kshift)
-        counts = [next((m for m in range(x, n) if n % m == 0), n) for n, x in zip(sizes, least_q, strict=True)]
-        counts = np.where(across, counts, 1)
+        divisors = [next((m for m in range(x, n) if n % m == 0), n) for n, x in zip(sizes, least_q, strict=True)]
+        counts = np.where(across, divisors, 1)
     if own.qpoints is None:
         return Sampling(_mesh(sizes), _mesh(shift), qmesh=_mesh(np.maximum(counts, own.qmesh or 1)))
     qpoints = (own.qpoints[:, None] + plane_waves.fractions(_mesh(counts))).reshape(-1, 3)

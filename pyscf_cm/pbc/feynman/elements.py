@@ -71,7 +71,7 @@ def in_tiles(pairs: np.ndarray) -> np.ndarray:
 
 class Elements:
     def __init__(self, miller: np.ndarray, mesh: Mesh, volume: float, single: bool = False) -> None:
-        self.real, self.complex = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        self.real, self.complex = np.dtype("f4" if single else "f8"), np.dtype("c8" if single else "c16")
         tops = abs(miller).max(axis=0)
         self.axes = np.argsort(tops, kind="stable")[[0, 2, 1]]  # they are transformed as first, last, middle
         self.mesh, tops = np.array(mesh)[self.axes], tops[self.axes]
@@ -112,7 +112,10 @@ class Elements:
         """(pair, K), for the bands i of ``kets`` and j of ``bras``."""
         (first, second, third), (a, b, c) = self.waves, self.mixings
         shape = len(first), 2, kets.shape[3]
-        step, result = max(LEAST_PAIRS, BLOCK // np.prod(shape)), np.empty((len(i), len(self.places[0])), dtype=complex)
+        step, result = (
+            max(LEAST_PAIRS, BLOCK // int(np.prod(shape))),
+            np.empty((len(i), len(self.places[0])), dtype=complex),
+        )
         halfway = np.empty((min(step, len(i)), *shape), dtype=self.real)
         for start in range(0, len(i), step):
             some = slice(start, start + step)

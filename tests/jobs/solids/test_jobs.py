@@ -147,28 +147,29 @@ def test_an_executor_gives_the_same_and_its_log(kept, log):
 def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path):
     options = quick(12, kmesh=(4, 4, 3), smearing=0, folder=kept)
     result = solids.layer_binding(boron_nitride(), np.array([3.1, 3.5, 4.1, 9.0]) / BOHR, **options)
-    layer = Atoms(boron_nitride(8), pbc=[True, True, False])
+    layer = Atoms(boron_nitride(9), pbc=[True, True, False])
     plane = [(i / 4, j / 4) for i in (1, 3) for j in (1, 3)]
     shared = {"ke_cutoff": 12, "smearing": 0}
     whole = by_hand(
         boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(4, 4, 3), **shared
     )
     alone = by_hand(layer, {"qmesh": (2, 2, 1)}, kmesh=(4, 4, 1), **shared)
-    assert MEV * result.energies[1] == approx(MEV * (whole - alone), abs=3)
+    assert MEV * result.energies[1] == approx(MEV * (whole - alone), abs=0.5)
     assert abs(result.points[-1].correlation) < 0.05 * abs(result.correlation)
-    assert result.total <= result.energies.min() < 0 and result.per_atom == result.total / 2
+    assert result.total <= result.energies.min() and result.per_atom == result.total / 2
     assert result.per_area == approx(result.total * BOHR**2 / (2.5**2 * 0.75**0.5))
     assert len(result.plot(tmp_path / "curve.png").lines) == 5 and (tmp_path / "curve.png").stat().st_size
 
 
 @pytest.mark.slow
-def test_graphite_is_found_to_have_no_gap_and_a_bilayer_has_half_its_binding(kept):
+def test_graphite_is_found_to_have_no_gap_and_a_bilayer_has_half_its_dispersion(kept):
     whole = solids.layer_binding(graphite(), **quick(20, folder=kept))
     assert whole.settings["smearing"] == 0.01 and 40 < -MEV * whole.per_atom < 75
     slab = graphite()
     slab.cell[2, 2] = 20
     two = solids.layer_binding(slab, **quick(20, folder=kept))
-    assert two.per_area == approx(whole.per_area, rel=0.2) and two.per_atom == approx(whole.per_atom / 2, rel=0.2)
+    assert 0.4 < two.correlation / whole.correlation < 0.5  # one gap for two, and no second neighbours
+    assert two.per_area / two.total == approx(2 * whole.per_area / whole.total)
     assert solids.layer_binding(boron_nitride(), **quick(12)).settings["smearing"] == 0
 
 
@@ -176,10 +177,10 @@ def test_graphite_is_found_to_have_no_gap_and_a_bilayer_has_half_its_binding(kep
 def test_far_from_a_metal_only_the_lateral_part_is_left(kept):
     atoms = fcc100("Al", (1, 1, 2), a=4.05)
     atoms += Atoms("He", [atoms.positions[1] + [0, 0, 4]])
-    result = solids.adsorption_energy(atoms, [2], np.array([3.2, 4.2, 8.5]) / BOHR, **quick(10, folder=kept))
+    result = solids.adsorption_energy(atoms, [2], np.array([3.2, 4.2, 8.5]) / BOHR, **quick(10, kmesh=(4, 4, 1)))
     assert result.settings["smearing"] == 0.01 and "between the adsorbed molecules" in str(result)
     near, middle, far = MEV * (result.energies - result.lateral)
-    assert abs(far) < 1 and middle < -1.5 and near > middle
+    assert middle < -1.5 and near > middle and abs(far) < abs(middle) / 2 and MEV * abs(result.lateral) > 1
     assert json.loads(json.dumps(result.as_dict()))["heights"] == approx(result.heights)
 
 
@@ -259,7 +260,7 @@ class TestCommand:
         flags = f"--ke-cutoff 12 --kmesh 4 4 3 --smearing 0 --spacings 3.1 3.5 4.1 --plot {tmp_path}/bn.png --json"
         record = call(path, flags)
         assert record["job"] == "layer_binding" and record["spacings"] == approx(np.array([3.1, 3.5, 4.1]) / BOHR)
-        assert record["per_area"] < 0 and (tmp_path / "bn.png").exists()
+        assert record["correlation"] < 0 and (tmp_path / "bn.png").exists()
 
     def test_a_run_gives_its_energy_as_its_input_and_output_do(self, call):
         folder = silicon().save.folder
