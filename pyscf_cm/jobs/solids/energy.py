@@ -109,6 +109,11 @@ class WCM(lib.StreamObject, Keeper):
     def e_pbe(self) -> float | None:
         return None if self.result is None else self.result.pbe
 
+    def as_dict(self) -> dict[str, object]:
+        if self.result is None:
+            raise RuntimeError("There is no result yet. Call run() first.")
+        return self.result.as_dict()
+
     def __str__(self) -> str:
         return repr(self) if self.result is None else str(self.result)
 

@@ -158,8 +158,7 @@ class Job:
         """``polar`` is for a slab in the middle of its cell, whose dipole must not feel its images."""
         keywords, recipe = dict(self.keywords), self.options.recipe
         if polar:
-            axis = int(atoms.pbc.argmin()) + 1
-            keywords = dict(tefield=True, dipfield=True, edir=axis, eamp=0.0, emaxpos=0.975, eopreg=0.05) | keywords
+            keywords = _without_images(atoms, keywords) | keywords
         if self.smearing and not atoms.pbc.all():
             keywords.setdefault("mixing_mode", "local-TF")
         fluid = {"ke_cutoff": self.fields * recipe.omega**2, "taper": TAPER}
@@ -237,6 +236,14 @@ class Job:
             "q_points": mesh.count,
             "dispersion": "D3(BJ)" if self.options.d3 else None,
         }
+
+
+def _without_images(slab: Atoms, given: Mapping[str, object]) -> dict[str, object]:
+    """pw.x drops all symmetry with a dipole correction. Its cut kernel keeps it, but only for a slab in the xy plane."""
+    axis = int(slab.pbc.argmin())
+    if axis == 2 and abs(slab.cell[:2, 2]).max() < 1e-8 and "tefield" not in given:
+        return {"assume_isolated": "2D"}
+    return dict(tefield=True, dipfield=True, edir=axis + 1, eamp=0.0, emaxpos=0.975, eopreg=0.05)
 
 
 def _is_molecular(atoms: Atoms) -> bool:

@@ -315,7 +315,8 @@ def test_all_parts_of_an_adsorption_share_one_cell_and_mesh():
     assert [len(point.atoms) for point in in_cell] == [4, 4, 3, 1] and not gas.atoms.pbc.any()
     for point in in_cell:
         assert point.atoms.cell.array == approx(in_cell[0].atoms.cell.array)
-        assert point.sampling is in_cell[0].sampling and point.smearing == 0.01 and point.keywords["dipfield"]
+        assert point.sampling is in_cell[0].sampling and point.smearing == 0.01
+        assert point.keywords["assume_isolated"] == "2D"
     for point, height in zip(in_cell, (6, 8), strict=False):
         assert abs(point.atoms.positions[3, 2] - point.atoms.positions[:3, 2]).min() == approx(height * 0.529177)
         assert point.atoms.positions[:3] == approx(in_cell[2].atoms.positions)

@@ -174,6 +174,19 @@ def test_graphite_is_found_to_have_no_gap_and_a_bilayer_has_half_its_dispersion(
 
 
 @pytest.mark.slow
+def test_a_polar_slab_feels_no_images_in_any_plane_and_keeps_its_symmetry_in_xy(tmp_path):
+    flat = Atoms("ClH", [(0, 0, 0), (0, 0, 1.3)], cell=[3.6, 3.6, 0], pbc=[True, True, False])
+    upright = Atoms("ClH", flat.positions[:, ::-1], cell=[0, 3.6, 3.6], pbc=[False, True, True])
+    cut, corrected = (
+        solids.WCM(atoms, **quick(12, kmesh=mesh, smearing=0, folder=tmp_path / name)).run()
+        for atoms, mesh, name in ((flat, (4, 4, 1), "flat"), (upright, (1, 4, 4), "upright"))
+    )
+    assert cut.e_tot == approx(corrected.e_tot, abs=2e-5) and cut.as_dict() == cut.result.as_dict()
+    (first,), (second,) = ((tmp_path / name).glob("*/pw.out") for name in ("flat", "upright"))
+    assert "8 Sym. Ops." in first.read_text() and "Computed dipole along edir(1)" in second.read_text()
+
+
+@pytest.mark.slow
 def test_far_from_a_metal_only_the_lateral_part_is_left(kept):
     atoms = fcc100("Al", (1, 1, 2), a=4.05)
     atoms += Atoms("He", [atoms.positions[1] + [0, 0, 4]])

@@ -188,7 +188,7 @@ class Schema:
         def value(text: str) -> Keyword:
             if text in ("true", "false"):
                 return text == "true"
-            return text if text[0].isalpha() else int(text) if text.isdecimal() else float(text)
+            return text if text[-1].isalpha() else int(text) if text.isdecimal() else float(text)
 
         found = {name: value(text) for name, path in OF_POTENTIAL.items() if (text := self.text(path))}
         return found | (
