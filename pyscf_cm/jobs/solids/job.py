@@ -239,7 +239,7 @@ class Job:
 
 
 def _without_images(slab: Atoms, given: Mapping[str, object]) -> dict[str, object]:
-    """pw.x drops all symmetry with a dipole correction. Its cut kernel keeps it, but only for a slab in the xy plane."""
+    """pw.x drops all symmetry with a dipole correction. Its cut kernel keeps it, but needs the xy plane."""
     axis = int(slab.pbc.argmin())
     if axis == 2 and abs(slab.cell[:2, 2]).max() < 1e-8 and "tefield" not in given:
         return {"assume_isolated": "2D"}
