@@ -25,7 +25,7 @@ from pyscf_cm import WCM
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES
 
 UNITS = {"molecular": "kJ/mol", "layered": "meV/Å²", "constant": "Å"}
-TIGHT = ("ammonia", "urea", "benzene", "graphite", "MoS2", "Si")
+TIGHT = ("ammonia", "graphite", "Si")
 
 
 def s66(data: Path) -> None:
