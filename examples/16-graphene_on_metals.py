@@ -15,7 +15,7 @@ from pyscf.data.nist import BOHR
 
 from pyscf_cm import solids
 
-HEIGHTS = {"Cu": (2.2, 2.6, 3.0, 3.4, 4.2), "Ni": (1.9, 2.15, 2.5, 3.1, 3.9), "Al": (3.0, 3.4, 3.8, 4.4)}  # angstrom
+HEIGHTS = {"Cu": (2.2, 2.6, 3.0, 3.4, 4.2), "Ni": (1.85, 2.1, 2.5, 3.3), "Al": (3.0, 3.4, 3.8, 4.4)}  # angstrom
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("metals", nargs="*", default=list(HEIGHTS))
