@@ -20,12 +20,12 @@ HEIGHTS = {"Cu": (2.2, 2.6, 3.0, 3.4, 4.2), "Ni": (1.85, 2.1, 2.5, 3.3), "Al": (
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("metals", nargs="*", default=list(HEIGHTS))
 parser.add_argument("--pseudos")
-parser.add_argument("--accuracy", default="normal")
+parser.add_argument("--accuracy", help="by default normal for Cu, and quick for the others")
 parser.add_argument("--quick", action="store_true")
 arguments = parser.parse_args()
-options = {"pseudos": arguments.pseudos, "accuracy": arguments.accuracy, "folder": "graphene_runs", "max_memory": 8000}
+options = {"pseudos": arguments.pseudos, "d3": True, "folder": "graphene_runs", "max_memory": 8000}
 if arguments.quick:
-    options |= {"accuracy": "quick", "ke_cutoff": 8, "kmesh": (2, 2, 1)}
+    options |= {"ke_cutoff": 8, "kmesh": (2, 2, 1)}
     arguments.metals, HEIGHTS["Al"] = ["Al"], (3.3, 4.0)
 
 
@@ -47,7 +47,8 @@ figure, axes = plt.subplots(1, len(arguments.metals), figsize=(10, 3.4), layout=
 for name, ax in zip(arguments.metals, axes[0], strict=True):
     atoms, start = with_graphene(name), time.perf_counter()
     carbons = np.flatnonzero(atoms.symbols == "C")
-    curve = solids.adsorption_energy(atoms, carbons, np.divide(HEIGHTS[name], BOHR), d3=True, **options)
+    accuracy = arguments.accuracy or ("normal" if name == "Cu" else "quick")
+    curve = solids.adsorption_energy(atoms, carbons, np.divide(HEIGHTS[name], BOHR), accuracy=accuracy, **options)
     print(f"{curve}\n{name}: {time.perf_counter() - start:.0f} s\n", flush=True)
-    curve.plot(ax=ax).set(title=f"graphene on {name}(111)", ylim=(-150, 100))
+    curve.plot(ax=ax).set(title=f"graphene on {name}(111), {accuracy}", ylim=(-180, 100))
 figure.savefig("graphene_on_metals.png", dpi=130)
