@@ -10,7 +10,7 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 from ase import Atoms
-from ase.build import fcc111, fcc111_root
+from ase.build import fcc111, make_supercell
 from pyscf.data.nist import BOHR
 
 from pyscf_cm import solids
@@ -32,7 +32,8 @@ if arguments.quick:
 def with_graphene(metal):
     """On Cu and Ni its atoms lie on the top and fcc sites. On Al, four of its cells cover three atoms."""
     if metal == "Al":
-        slab, cells = fcc111_root("Al", 3, (1, 1, 1 if arguments.quick else 3), a=4.05), 2
+        slab = fcc111("Al", (1, 1, 1 if arguments.quick else 3), a=4.05, vacuum=5)
+        slab, cells = make_supercell(slab, [(1, 1, 0), (-1, 2, 0), (0, 0, 1)]), 2
     else:
         slab, cells = fcc111(metal, (1, 1, 3), a={"Cu": 3.615, "Ni": 3.524}[metal]), 1
     a, b = slab.cell[:2] / cells

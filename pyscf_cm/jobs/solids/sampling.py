@@ -13,7 +13,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ase import Atoms
 
+from pyscf_cm.jobs.solids import symmetry
 from pyscf_cm.jobs.solids.accuracy import Reach
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
@@ -87,8 +89,14 @@ class Space:
         return (mesh for mesh in self.sizes(length, 2) if (near % mesh).any(axis=1).all() and self.keeps(mesh))
 
     def shift(self, mesh: Mesh) -> Mesh:
-        """The largest that keeps the symmetry. It leaves fewer independent points, and a smaller error."""
-        flags = [flags for flags in reversed(_PARITIES) if not flags[~self.periodic].any() and self.keeps(mesh, flags)]
+        """The largest that keeps the symmetry. It leaves fewer independent points, and a smaller error.
+
+        It must keep the bare lattice's too, or pw.x adds the mesh's images: three meshes in a hexagonal cell.
+        """
+        bare = Atoms("H", cell=self.lattice.vectors, pbc=self.periodic.tolist())
+        spaces = self, Space(self.lattice.vectors, self.periodic, symmetry.rotations(bare))
+        along = (flags for flags in reversed(_PARITIES) if not flags[~self.periodic].any())
+        flags = [flags for flags in along if all(space.keeps(mesh, flags) for space in spaces)]
         return _mesh(max(flags, key=np.sum, default=(0, 0, 0)))
 
     def skew(self, qpoints: np.ndarray, length: float) -> float:

@@ -82,3 +82,8 @@ def test_a_stack_has_the_points_of_its_layer():
     assert whole.kmesh[:2] == own.kmesh[:2] and whole.kshift[:2] == own.kshift[:2]
     assert Grid(whole.kmesh).holds(whole.qpoints)
     assert sampling.fewest(whole.qpoints * along) == approx(sampling.fewest(own.qpoints))
+
+
+def test_a_hexagonal_mesh_is_not_shifted_in_the_plane_even_with_no_symmetry():
+    atoms = Atoms("HeNeAr", [(0, 0, 0), (1.6, 0.3, 0.9), (0.4, 2.2, 2)], cell=[5, 5, 4, 90, 90, 120], pbc=True)
+    assert space(atoms).shift((4, 4, 2)) == (0, 0, 1)
