@@ -48,6 +48,7 @@ NAMES = (
     ("molecular.recipes.wcm.energy", "recipes.scf_runs", "leave_empty"),
     ("molecular.recipes.wcm.hybrid", "recipes.scf_runs", "release"),
     ("pbc.cmrpa", "pbc.calculation", "ASYMPTOTIC CUTOFF_STEP LEAST_Q"),
+    ("pbc.feynman.pairs", "pbc.feynman.elements", "BLOCK"),
     ("pbc.feynman.sites", "pbc.reciprocal.symmetry", "cosets"),
     ("pbc.ground_state", "pbc.reciprocal.plane_waves", "K_DIGITS key keys"),
     ("pbc.ground_state", "pbc.state", "BANDS_AT_ONCE FRACTIONAL TIME_REVERSAL"),

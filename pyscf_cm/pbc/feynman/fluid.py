@@ -11,7 +11,6 @@ from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
 from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, sheet
-from pyscf_cm.pbc.feynman.elements import Elements
 from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.q_loop import ActiveModes, Task
 from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
@@ -100,11 +99,11 @@ class Source:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = (part[part.any(axis=1)] for part in lattice.sphere(np.zeros(3), settings.cutoff))
         rows, stiffer = self._faded(waves)
-        elements = Elements(miller, pairs.pair_mesh(lattice, settings.top, settings.cutoff), lattice.volume)
+        mesh = pairs.pair_mesh(lattice, settings.top, settings.cutoff)
         squares = (waves**2).sum(axis=1)
         weights = (np.exp(-squares / (8 * settings.omega**2)) if settings.omega else 1 / (1 + squares)) / stiffer
         frequencies, overlaps, structure = isolated.solve(
-            spin.here, spin.f_sum, miller, waves, stiffer, weights, elements, CURE
+            spin.here, spin.f_sum, miller, waves, stiffer, weights, mesh, CURE
         )
         capped = np.minimum(frequencies, STIFFEST)
         overlaps *= rows[:, None]

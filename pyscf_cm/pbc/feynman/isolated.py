@@ -13,8 +13,8 @@ import scipy.linalg
 
 from pyscf_cm.core import modes
 from pyscf_cm.pbc.feynman import f_sum, pairs
-from pyscf_cm.pbc.feynman.elements import Elements
 from pyscf_cm.pbc.feynman.sheet import Sheet
+from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.runtime.compiled import kernel
 
 LOST = 5e-4  # of the weighted trace of S; it costs water 0.001 kJ/mol of its correlation, and nothing of its exchange
@@ -71,7 +71,7 @@ def solve(
     waves: np.ndarray,
     stiffer: np.ndarray,
     weights: np.ndarray,
-    elements: Elements,
+    mesh: Mesh,
     cure: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frequencies, the modes' overlaps with the fields, and the diagonal of S with the frozen bands.
@@ -80,7 +80,7 @@ def solve(
     ``weights`` tell how much each field matters.
     """
     bands = sheet.at(np.zeros(3))
-    x, i, j = pairs.among(bands, elements)
+    x, i, j = pairs.among(bands, miller, mesh, sheet.lattice.volume)
     x *= np.sqrt((2 - (i == j)) * np.minimum(bands.weights[i], bands.weights[j]))[:, None]
     active = bands.active(sheet.frozen)[[i, j]].mean(axis=0)
     blocked = _real_rows(np.sqrt(active)[:, None] * x)

@@ -63,9 +63,10 @@ def pair_mesh(lattice: Lattice, top: float, cutoff: float) -> Mesh:
     return lattice.mesh(2 * np.sqrt(2 * top) + np.sqrt(2 * cutoff))
 
 
-def among(bands: Bands, elements: Elements) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def among(bands: Bands, miller: np.ndarray, mesh: Mesh, volume: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X at q = 0 for the pairs i <= j of the bands at one k, with those i and j."""
     i, j = in_tiles(np.transpose(np.triu_indices(len(bands.weights)))).T
+    elements = Elements(miller, mesh, volume)
     values = elements.values(bands)
     return elements(values, values, i, j), i, j
 
