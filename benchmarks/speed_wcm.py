@@ -18,7 +18,7 @@ from pyscf import dft, gto, lib
 from pyscf.dispersion.dftd4 import DFTD4Dispersion
 from timing import Cost, cost, header, row
 
-from pyscf_cm import WCM, interaction_energy
+from pyscf_cm import interaction_energy
 from pyscf_cm.host import atoms
 from pyscf_cm.recipes.wcm import functional, hybrid
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES
@@ -60,9 +60,6 @@ def prepare(system: str, method: str) -> Callable[[], object]:
     neon = [mean_fields.molecule(f"Ne 0 0 {z}", "6-31g") for z in (0, 3)]
     if method in ("wcm", "orbital"):
         interaction_energy(*neon, method=method)  # loads the code
-    if system == "24 waters":
-        cluster = WCM(mean_fields.water_cluster(24, dimers.BASIS), max_memory=10000)
-        return lambda: cluster.interaction_energy([range(36), range(36, 72)]).total
     parts = dimers.S22[SYSTEMS[system]].molecules()
     if method == "wcm":
         return lambda: interaction_energy(*parts, method="wcm").total
@@ -87,7 +84,7 @@ def kept(system: str, method: str) -> Cost:
 
 def main() -> None:
     names = {"wcm": "ωCM", "orbital": "orbital fluids", "pbe": "PBE-D4", "wb97m_v": "ωB97M-V"}
-    for system, methods in zip((*SYSTEMS, "24 waters"), (list(names), ["wcm", "orbital"], ["wcm"]), strict=True):
+    for system, methods in zip(SYSTEMS, (list(names), ["wcm", "orbital"]), strict=True):
         header(system, "seconds", "peak MB", "over ωCM's time", "binding, kcal/mol")
         for method in methods:
             own = kept(system, method)

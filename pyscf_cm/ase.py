@@ -31,7 +31,7 @@ class WCMCalculator(Calculator):
     Parameters:
         basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges and moments are not read.
             With no ``ecp``, a basis brings its core potentials.
-        orbitals, grid_level: as in ``WCM``.
+        orbitals, cuts, grid_level: as in ``WCM``.
         counterpoise: whether to correct for the fragments, which stay the same as the atoms move.
         fragments, charges, spins: as in ``WCM.counterpoise``. By default they are the first geometry's molecules.
         mean_field: a function that is given the mean field, and returns it changed or wrapped.
@@ -42,7 +42,7 @@ class WCMCalculator(Calculator):
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
         "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": 0, "max_memory": None, "verbose": 2,
         "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
-        "orbitals": "rsh",
+        "orbitals": "rsh", "cuts": "normal",
     }  # fmt: skip
     discard_results_on_any_change = True
     _scanner: Scanner | None = None
@@ -96,7 +96,7 @@ class WCMCalculator(Calculator):
     def _start(self, atoms: Atoms) -> Scanner:
         settings = copy.deepcopy(dict(self.parameters))
         level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
-        orbitals = settings.pop("orbitals", "rsh")
+        orbitals, cuts = settings.pop("orbitals", "rsh"), settings.pop("cuts", "normal")
         lists, charges, spins = (settings.pop(name, None) for name in OF_FRAGMENTS)
         if not corrected and any(value is not None for value in (lists, charges, spins)):
             raise ValueError(
@@ -108,7 +108,7 @@ class WCMCalculator(Calculator):
         if settings["ecp"] is None:
             settings |= cores.potentials(settings["basis"], list(atoms.symbols))
         mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)), **settings)
-        method = WCM(mol, orbitals=orbitals, grid_level=level)
+        method = WCM(mol, orbitals=orbitals, cuts=cuts, grid_level=level)
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)
         if not corrected:

@@ -49,7 +49,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         sr_xc: the short-range functional: 'pbe', 'lda' or 'gould-dobson'.
         order: orbital fluids: the polynomial degree.
         frozen: orbitals or bands that do not respond; ``set_frozen()`` takes the core.
-        mode_basis, auxbasis, grids: molecules only.
+        mode_basis, auxbasis, grids, cuts: molecules only.
         ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, precision, exxdiv, executor, chkfile: crystals only.
         guide: orbital fluids: localised orbitals to descend from, in place of a search for the lowest minimum.
 

@@ -16,7 +16,7 @@ from pyscf.lib import logger
 
 from pyscf_cm.cli import crystals, shared, xyz
 from pyscf_cm.host import cores, private
-from pyscf_cm.molecular.integrals import bases
+from pyscf_cm.molecular.integrals import bases, cuts
 from pyscf_cm.recipes import fragments, scf_runs
 from pyscf_cm.recipes.wcm import binding
 from pyscf_cm.recipes.wcm.method import WCM
@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quiet", action="store_true", help="no progress on standard error, only warnings")
     add = parser.add_argument_group("molecules").add_argument
     add("--orbitals", choices=("rsh", "pbe"), help="pbe for omega-CM@PBE; default: rsh")
+    add("--cuts", choices=tuple(cuts.LEVELS), help="what a large system leaves out; default: normal")
     add("--basis", default="aug-cc-pvdz", help="default: %(default)s")
     add("--ecp", help="core potentials; default: those that belong to the basis")
     add(
@@ -158,7 +159,8 @@ def _fragments(arguments: argparse.Namespace, mol: gto.Mole) -> list[fragments.F
 
 def _compute(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
     mol = _molecule(arguments)
-    calculation, found = WCM(mol, orbitals=arguments.orbitals or "rsh"), _fragments(arguments, mol)
+    calculation = WCM(mol, orbitals=arguments.orbitals or "rsh", cuts=arguments.cuts or "normal")
+    found = _fragments(arguments, mol)
     for name in SCF_FLAGS:
         if (value := getattr(arguments, name)) is not None:
             options.positive_number(shared.flag(name), value, or_zero=name == "level_shift")
@@ -191,7 +193,7 @@ def main(words: Sequence[str]) -> int:
     try:
         if periodic := crystals.is_periodic(arguments.file):
             cure = 'For a molecule in a box, give an xyz file with pbc="F F F"'
-            _refuse(arguments, OF_MOLECULES, f"molecules, and {arguments.file} is periodic. {cure}")
+            _refuse(arguments, (*OF_MOLECULES, "cuts"), f"molecules, and {arguments.file} is periodic. {cure}")
             record, text = crystals.run(arguments)
         else:
             _refuse(arguments, crystals.FLAGS, f"solids, and {arguments.file} is not periodic")

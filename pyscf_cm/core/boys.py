@@ -12,6 +12,17 @@ from pyscf_cm.runtime.compiled import kernel
 TABLE_STEP = 1 / 32
 TABLE_END = 60.0
 TAYLOR_TERMS = 6
+# F_0 up to ZEROTH_END is a polynomial in 1 / (t + SHIFT), taken onto [-1, 1].
+ZEROTH_END, SHIFT, DEGREE = 33.0, 20.0, 23
+_MIDDLE, _HALF = (1 / SHIFT + 1 / (SHIFT + ZEROTH_END)) / 2, (1 / SHIFT - 1 / (SHIFT + ZEROTH_END)) / 2
+
+
+def _zeroth_at(y: np.ndarray) -> np.ndarray:
+    root = np.sqrt(1 / (_MIDDLE + _HALF * y) - SHIFT)
+    return np.asarray(np.sqrt(np.pi) / 2 * scipy.special.erf(root) / root)
+
+
+_POWERS = np.polynomial.chebyshev.cheb2poly(np.polynomial.Chebyshev.interpolate(_zeroth_at, DEGREE).coef)
 
 
 @functools.cache
@@ -33,6 +44,21 @@ def series(t: float, table: np.ndarray) -> float:
     for term in range(TAYLOR_TERMS - 1, -1, -1):
         value = value * step + table[node, term]
     return value
+
+
+@kernel
+def zeroth(square: np.ndarray, exponent: float, factor: float, out: np.ndarray) -> None:
+    """out = factor F_0(exponent square). With no table and no branch, it runs in vector registers."""
+    for g in range(len(square)):
+        t = exponent * square[g]
+        root = 1 / np.sqrt(t + (SHIFT if t < ZEROTH_END else 0.0))
+        y = (root * root - _MIDDLE) / _HALF
+        fourth, a, b, c, d = (y * y) * (y * y), 0.0, 0.0, 0.0, 0.0
+        for k in range(DEGREE - 3, -1, -4):  # four of Horner's chains, which do not wait for each other
+            a, b = a * fourth + _POWERS[k], b * fourth + _POWERS[k + 1]
+            c, d = c * fourth + _POWERS[k + 2], d * fourth + _POWERS[k + 3]
+        value = a + y * b + y * y * (c + y * d)
+        out[g] = factor * (value if t < ZEROTH_END else np.sqrt(np.pi) / 2 * root)
 
 
 @kernel

@@ -27,6 +27,19 @@ def inverse_root(overlap: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(values)) @ vectors.conj().T
 
 
+def through_inverse_root(overlap: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The derivative by a real ``overlap``, from the ``slope`` by its inverse root."""
+    values, vectors = np.linalg.eigh(overlap)
+    roots = np.sqrt(values)
+    return -vectors @ (vectors.T @ slope @ vectors / np.outer(roots, roots) / np.add.outer(roots, roots)) @ vectors.T
+
+
+def through_root(overlap: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The same, from the slope by its root."""
+    root = overlap @ inverse_root(overlap)
+    return -through_inverse_root(overlap, root @ slope @ root)
+
+
 def vector_modes(stiffness: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve R a = Omega^2 N a for a field with three components that share one mass matrix.
 

@@ -19,11 +19,11 @@ from pyscf.scf.hf import SCF
 from pyscf_cm.host import atoms, mean_field, pickling
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
-from pyscf_cm.recipes import states, transfer
+from pyscf_cm.recipes import dense_steps, states, transfer
 from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.scf_runs import SCFError, copy_for, guess_from, run_scf, spin_densities
-from pyscf_cm.runtime.resources import serial_blas
 
 Subset = tuple[int, ...]  # of the fragments' indices
 
@@ -65,7 +65,7 @@ def converge_all(
 def _run_apart(pickled: bytes, name: str, guess: np.ndarray, tuning: Tuning) -> dict[str, object]:
     """On a worker, which makes its own integrals."""
     mf = mean_field.private_copy(pickle.loads(pickled))
-    with serial_blas():
+    with dense_steps.threads(mf):
         run_scf(mf, name, guess, tuning.prepare(mf))
     return mean_field.solution(mf)
 
@@ -117,7 +117,9 @@ class Counterpoise:
         if len(subset) > 1:
             guess = np.sum([spin_densities(self.mean_field((index,))) for index in subset], axis=0)
         elif self.mean_field(subset).mol.nelectron:
-            guess = guess_from(self._tuning.alone(self.mf, self._molecule(subset, False)), rows, self.mol.nao)
+            alone = self._tuning.alone(self.mf, self._molecule(subset, False))
+            shared = self._tuning.prepare(alone) if on_mesh.is_large(self.mf) else None
+            guess = guess_from(alone, rows, self.mol.nao, shared)
         else:
             guess = np.zeros((2, self.mol.nao, self.mol.nao))
         return Member(name, self.mean_field(subset), rows, guess)
@@ -139,7 +141,7 @@ class Counterpoise:
 
     def converge(self, subsets: Sequence[Subset]) -> list[SCF]:
         """The first call must ask for the whole and the single fragments."""
-        with serial_blas():  # NumPy's idle BLAS threads would spin against PySCF's OpenMP threads
+        with dense_steps.threads(self.mf):
             members = [self._member(subset) for subset in subsets if subset != self.whole]
             logger.note(self.mf, "Counterpoise: integrals over %d functions", self.mol.nao)
             shared = self._tuning.prepare(self.mf)

@@ -11,8 +11,9 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field, private
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
-from pyscf_cm.recipes import states
+from pyscf_cm.recipes import dense_steps, states
 
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
@@ -98,6 +99,12 @@ def _is_suspect(mf: SCF) -> bool:
     return states.gap(mf) < least or bool(numbers & OPEN_D_OR_F)
 
 
+@contextmanager
+def _tuned(mf: SCF, shared: SharedXC | None) -> Iterator[on_mesh.Session]:
+    with private.using_numint(mf, shared or private.numint(mf)), dense_steps.used_by(mf), on_mesh.session(mf) as own:
+        yield own
+
+
 def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | None, lowest: bool = False) -> None:
     """``guess`` has both spins.
 
@@ -113,13 +120,15 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
         guess = spin_densities(mf)  # Newton's method would take the orbitals of another geometry as they are
     if guess is not None and not unrestricted:
         guess = guess.sum(axis=0)
-    with private.using_numint(mf, shared or private.numint(mf)), _quiet_occupations(mf):
+    with _tuned(mf, shared) as exchange, _quiet_occupations(mf):
         mf.kernel(dm0=guess)
         if states.has_whole_occupations(mf):
             if unrestricted and not mf.converged:
                 states.minimise(mf, mf.mo_coeff)
+            exchange.finish()
             if (lowest if unrestricted else _is_suspect(mf)) and not states.descend(mf):
                 raise SCFError(f"The SCF of {name} finds no stable state.", {"conv_tol": 1e-10, "max_cycle": 200})
+        exchange.finish()
     if not mf.converged:
         cure = {"max_cycle": max(200, 2 * mf.max_cycle), "level_shift": 0.2}
         raise SCFError(f"The SCF of {name} did not converge in {mf.max_cycle} cycles.", cure)
@@ -137,11 +146,12 @@ def spin_densities(mf: SCF) -> np.ndarray:
     return density if density.ndim == 3 else np.array([density / 2] * 2)
 
 
-def guess_from(alone: SCF, rows: np.ndarray, size: int) -> np.ndarray:
+def guess_from(alone: SCF, rows: np.ndarray, size: int, shared: SharedXC | None = None) -> np.ndarray:
     """From a quick SCF in the fragment's own basis, which need not converge."""
     guess = np.zeros((2, size, size))
     _make_ready(alone)
-    guess[:, rows[:, None], rows] = spin_densities(alone.run(conv_check=False, max_cycle=20, verbose=0))
+    with _tuned(alone, shared):
+        guess[:, rows[:, None], rows] = spin_densities(alone.run(conv_check=False, max_cycle=20, verbose=0))
     return guess
 
 
@@ -149,3 +159,16 @@ def release(mf: SCF) -> None:
     """Free the integrals."""
     if getattr(mf, "with_df", None):
         mf.with_df.reset()
+
+
+@contextmanager
+def releasing(mf: SCF, keep: bool = False) -> Iterator[None]:
+    """``release`` at the end; with ``keep``, only after a failure."""
+    try:
+        yield
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        if not keep:
+            release(mf)

@@ -11,7 +11,7 @@ from pyscf import dft, gto
 from pyscf_cm.core import modes, scalar_field
 from pyscf_cm.molecular.feynman import matrices, orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
-from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.molecular.integrals import cuts, grid
 from pyscf_cm.runtime.resources import Resources
 
 # These are added to the diagonal of A. They stiffen the combinations of fields that vanish on the electrons, and do so
@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     fields: Fields
     grids: dft.Grids
     resources: Resources
+    thinning: cuts.Thinning | None = cuts.NORMAL.fluid
 
     def regions(self, owners: np.ndarray | None = None) -> tuple[dict[int, matrices.Region], list[np.ndarray]]:
         block = grid.Block(self.grids.coords, self.grids.weights)
@@ -35,12 +36,14 @@ class Problem(NamedTuple):
 
     @property
     def thinned(self) -> bool:
-        return self.fields.may_thin and self.fields.size > matrices.FEWEST_TO_THIN
+        return bool(self.thinning) and self.fields.may_thin and self.fields.size > matrices.FEWEST_TO_THIN
 
     def sums(
         self, regions: list[matrices.Region], thin: bool = True, among: list[matrices.Sums] | None = None
     ) -> list[matrices.Sums]:
-        return matrices.sums(regions, self.fields, self.spins, self.resources, thin and self.thinned, among)
+        return matrices.sums(
+            regions, self.fields, self.spins, self.resources, thin and self.thinned and self.thinning, among
+        )
 
 
 def solve(problem: Problem, structure: np.ndarray, f_sum: np.ndarray) -> tuple[modes.Modes, np.ndarray, np.ndarray]:
@@ -57,7 +60,7 @@ def solve(problem: Problem, structure: np.ndarray, f_sum: np.ndarray) -> tuple[m
 
 
 class Matrices(NamedTuple):
-    """Those of one spin: the upper triangles of S and A, with x, y and z last, and X if forces can use it."""
+    """Those of one spin: the upper triangles of S and A, with x, y and z last, and X for the forces."""
 
     structure: np.ndarray
     f_sum: np.ndarray
@@ -67,7 +70,7 @@ class Matrices(NamedTuple):
 def matrices_of(problem: Problem) -> list[Matrices]:
     _ = problem.fields.metric_factor  # before the threads start
     totals = problem.sums(list(problem.regions()[0].values()))
-    return [Matrices(*total.matrices(), None if problem.thinned else total.x) for total in totals]
+    return [Matrices(*total.matrices(), total.x) for total in totals]
 
 
 def bare_modes(problem: Problem, spins: list[Matrices], dipoles: bool) -> modes.Modes:

@@ -12,7 +12,7 @@ from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.feynman import derivative, field_sets, fluid, matrices, orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
 from pyscf_cm.molecular.grad.slopes import Slope
-from pyscf_cm.molecular.integrals import bases, grid
+from pyscf_cm.molecular.integrals import bases, cuts, grid
 from pyscf_cm.molecular.kind import Job, MolecularKind
 from pyscf_cm.runtime.resources import Resources
 
@@ -23,8 +23,10 @@ EXTRAPOLATION_ERROR = 0.01  # at least; the grid and the Gaussian orbitals leave
 POINTS_PER_ATOM = 2000  # no grid has fewer on average; for the estimate of memory before there is one
 
 
-def plan_memory(counts: list[tuple[int, int]], fields: int, points: int, resources: Resources) -> None:
-    size = sum(matrices.memory(counts, fields, points))
+def plan_memory(
+    counts: list[tuple[int, int]], fields: int, points: int, resources: Resources, thin: bool = False
+) -> None:
+    size = sum(matrices.memory(counts, fields, points, thin))
     resources.require(size, f"The Feynman fluid with {fields} fields", "take a smaller system or auxbasis")
 
 
@@ -33,10 +35,12 @@ class MolecularFeynman(MolecularKind):
     differentiable = True
 
     frozen: frozen_core.Frozen = None
+    cuts: str = "normal"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         bases.check_name("auxbasis", self.auxbasis)
+        cuts.checked(self.cuts)
 
     def _functions(self, job: Job, core_frozen: bool, extra: int | None) -> gto.Mole:
         mol = job.ground.mol
@@ -54,13 +58,14 @@ class MolecularFeynman(MolecularKind):
                 "dispersion. Call set_frozen(), or give frozen=0 to keep the core active."
             )
         fields = Fields(self._functions(job, core_frozen, extra), job.omega, self.auxbasis is None or extra is not None)
-        counts = [spin.counts for spin in spins]
-        plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources)
+        counts, limits = [spin.counts for spin in spins], cuts.LEVELS[cuts.checked(self.cuts)]
+        thin = bool(limits) and fields.may_thin and fields.size > matrices.FEWEST_TO_THIN
+        plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources, thin)
         default = grid.default_settings(mol, job.omega, core_frozen, more_radii=MORE_RADII)
         grids = grid.reaching(mol, grid.as_grids(mol, self.grids), default, job.ground.loose_orbitals())
-        plan_memory(counts, fields.size, grids.size, job.resources)
+        plan_memory(counts, fields.size, grids.size, job.resources, thin)
         job.resources.log.info("Feynman fluid: %d fields, %d grid points", fields.size - 3, grids.size)
-        return fluid.Problem(mol, spins, fields, grids, job.resources)
+        return fluid.Problem(mol, spins, fields, grids, job.resources, limits.fluid if limits else None)
 
     def problem(self, job: Job) -> fluid.Problem:
         return job.once("Feynman fluid", lambda: self._build(job))
@@ -81,8 +86,7 @@ class MolecularFeynman(MolecularKind):
         return fluid.atomic_energies(self.problem(job))
 
     def slope(self, job: Job) -> Slope:
-        problem = self.problem(job)
-        return derivative.slope(problem, None if problem.thinned else self._matrices(job))
+        return derivative.slope(self.problem(job), self._matrices(job))
 
     def extrapolate(self, job: Job) -> tuple[float, float]:
         """From the default fields, and those with one and with two more angular momenta."""

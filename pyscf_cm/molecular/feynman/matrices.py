@@ -10,7 +10,8 @@ rest, and few pairs of localised orbitals live. The sums are taken for those alo
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
@@ -20,19 +21,17 @@ from pyscf_cm.core import linalg
 from pyscf_cm.molecular.feynman import orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
 from pyscf_cm.molecular.feynman.orbitals import Occupied
-from pyscf_cm.molecular.integrals import gaussians, grid
-from pyscf_cm.runtime.compiled import kernel
+from pyscf_cm.molecular.integrals import cuts, gaussians, grid
+from pyscf_cm.molecular.integrals.local_orbitals import pair_densities
 from pyscf_cm.runtime.resources import Resources
 
 CHUNK = 256  # points at a time
 PANEL = 512  # rows of a large matrix at a time
 FARTHEST_HYDROGEN = 3.0  # bohr from the atom whose region it joins
 NEGLIGIBLE_PAIR = 1e-9  # bound on int |psi_i psi_j| in a region
-# Where the fields are thinned out, on that bound times its sum over the regions, as S holds X squared.
-# It moves the energy of 16 waters by 4e-7 Ha.
-NEGLIGIBLE_SQUARE = 1e-7
-# The squared norm, under the density, that the few fields may miss of any other. It must stay far below the damping.
-REDUNDANT = 1e-13
+REDUNDANT, NEGLIGIBLE_SQUARE = cuts.NORMAL.fluid
+PARTNERS = 150  # of an active orbital in a large system, at most; for the estimate of memory
+GROUP = 1000  # fields that are thinned at a time, where there are many
 SAMPLES = 600  # points of a region that choose its fields
 PER_FIELD = 1.5  # and at least so many for each field that they choose
 POWER = 0.1  # of the mass, by which they are drawn: low, so that the tails, where the fields differ most, are seen
@@ -44,11 +43,18 @@ class Region:
     points: np.ndarray
     weights: np.ndarray  # the negative ones come last
     values: list[np.ndarray]  # (orbital, point) for each spin
+    index: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of the points, in the grid
 
     def bounds(self, spin: int, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """On int |psi_i psi_j|."""
         norms = np.sqrt(self.values[spin] ** 2 @ abs(self.weights))
         return norms[pairs[0]] * norms[pairs[1]]
+
+    def mass(self, spin: int, occupied: Occupied) -> np.ndarray:
+        """The active electrons at each point."""
+        return np.asarray(
+            occupied.occupations[: occupied.active] @ self.values[spin][: occupied.active] ** 2 * abs(self.weights)
+        )
 
     def chunks(self) -> list[tuple[slice, int]]:
         """Runs of points whose weights have one sign, with that sign."""
@@ -63,27 +69,48 @@ def pairs_of(spin: Occupied) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def roots(spin: Occupied) -> np.ndarray:
+class Rows(NamedTuple):
+    """Those of X that are kept."""
+
+    pairs: tuple[np.ndarray, np.ndarray]
+    negligible: np.ndarray  # the bound, in a region, up to which each is left out there
+
+
+def rows_of(spin: Occupied, index: int, found: list[Region], thin: cuts.Thinning | None) -> Rows:
+    """With thinning, the limit is on the bound times its sum over the regions, as S holds X squared."""
+    pairs = pairs_of(spin)
+    if thin is None:
+        return Rows(pairs, np.full(len(pairs[0]), NEGLIGIBLE_PAIR))
+    whole, largest = np.zeros((2, len(pairs[0])))
+    for region in found:
+        bounds = region.bounds(index, pairs)
+        whole, largest = whole + bounds, np.maximum(largest, bounds)
+    negligible = np.maximum(thin.pair / np.maximum(whole, NEGLIGIBLE_PAIR), NEGLIGIBLE_PAIR)
+    kept = largest > negligible
+    return Rows((pairs[0][kept], pairs[1][kept]), negligible[kept])
+
+
+def roots(spin: Occupied, pairs: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
     """Of the rows' weights, which X holds in the end. A pair of two active orbitals counts twice."""
-    i, j = pairs_of(spin)
+    i, j = pairs or pairs_of(spin)
     return np.sqrt(spin.weights[i, j] * np.where((i < j) & (j < spin.active), 2, 1))[:, None]
 
 
 class Sums:
-    """Those of one spin. The two matrices hold their upper triangles, and X a row for each pair with j >= i."""
+    """Those of one spin. The two matrices hold their upper triangles, and X the ``rows``."""
 
-    def __init__(self, spin: Occupied, size: int) -> None:
+    def __init__(self, spin: Occupied, size: int, rows: Rows | None = None) -> None:
         self.spin = spin
-        self.pairs = pairs_of(spin)
+        self.pairs, self.negligible = rows or rows_of(spin, 0, [], None)
         self.products, self.gradients = np.zeros((size, size)), np.zeros((size, size))
         self.x = np.zeros((len(self.pairs[0]), size))
-        self.negligible = np.full(len(self.x), NEGLIGIBLE_PAIR)
         self.lock = threading.Lock()
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """S and A, in the memory of the sums."""
-        frozen = self.x[self.pairs[1] >= self.spin.active]
-        gaps = self.spin.gaps(frozen.reshape(self.spin.active, -1, frozen.shape[1])).reshape(frozen.shape)
+        rows = self.pairs[1] >= self.spin.active
+        frozen = self.x[rows]
+        gaps = self.spin.gaps_of(frozen, self.pairs[0][rows], self.pairs[1][rows])
         self.products -= self.x.T @ self.x
         self.gradients *= 0.5
         for start in range(0, len(self.gradients), PANEL):
@@ -91,13 +118,19 @@ class Sums:
         return self.products, self.gradients
 
 
-def memory(counts: list[tuple[int, int]], size: int, points: int) -> tuple[float, float]:
+def memory(counts: list[tuple[int, int]], size: int, points: int, thin: bool = False) -> tuple[float, float]:
     """Bytes, held throughout and for each thread, from each spin's active and occupied orbitals."""
     pairs = [active * (2 * occupied - active + 1) // 2 for active, occupied in counts]
     frozen = max(active * (occupied - active) for active, occupied in counts)
+    if thin:
+        pairs = [min(count, PARTNERS * active // 2) for count, (active, _) in zip(pairs, counts, strict=True)]
+        frozen = min(frozen, max(pairs) // 3)
     values = points * sum(occupied for _, occupied in counts)
     held = (2 * len(counts) + 1) * size**2 + sum(pairs) * size + max(values, size**2 + 3 * frozen * size, 5 * size**2)
-    return 8 * held, 8 * (1.3 * size**2 + 4 * SAMPLES * size + max(pairs) * (CHUNK + min(size, 400)))
+    square, rows = (
+        (2 * min(size, GROUP) * size, min(max(pairs), 40 * PARTNERS)) if thin else (1.3 * size**2, max(pairs))
+    )
+    return 8 * held, 8 * (square + 4 * SAMPLES * size + rows * (CHUNK + min(size, 400)))
 
 
 def _owners(mol: gto.Mole, points: np.ndarray) -> np.ndarray:
@@ -123,17 +156,11 @@ def regions(
     ends = np.cumsum([len(spin.occupations) for spin in spins])[:-1]
 
     def evaluate(owner: int) -> tuple[Region, list[np.ndarray]]:
-        inside = (owners == owner) & (block.weights != 0)
-        parts = [
-            part
-            for signed in (inside & (block.weights > 0), inside & (block.weights < 0))
-            if signed.any()
-            for part in grid.split(block.points[signed], block.weights[signed], grid.SMALL_BLOCK)
-        ]
-        values = np.hstack([basis.orbitals(coefficients, part.points) for part in parts])
-        weights = np.concatenate([part.weights for part in parts])
-        region = Region(np.vstack([part.points for part in parts]), weights, np.split(values, ends))
-        return region, [(psi * weights) @ psi.T for psi in region.values]
+        signed = (np.flatnonzero((owners == owner) & (sign * block.weights > 0)) for sign in (1, -1))
+        parts = [part for some in signed if some.size for part in grid.halves(block.points, some, grid.SMALL_BLOCK)]
+        values, index = np.hstack([basis.orbitals(coefficients, block.points[p]) for p in parts]), np.concatenate(parts)
+        region = Region(block.points[index], block.weights[index], np.split(values, ends), index)
+        return region, [(psi * region.weights) @ psi.T for psi in region.values]
 
     keys = np.unique(owners[block.weights != 0]).tolist()
     workers = resources.workers(0, 16 * grid.SMALL_BLOCK * mol.nao)
@@ -148,16 +175,31 @@ def regions(
     return dict(zip(keys, found, strict=True)), overlaps
 
 
-def _thin_out(fields: Fields, points: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _skeleton(sample: np.ndarray, redundant: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of many rows, first that of each group, so that the work grows only as their number."""
+    if len(sample) <= 2 * GROUP:
+        return linalg.skeleton(sample @ sample.T, redundant)
+    groups = np.array_split(sample, -(-len(sample) // GROUP))
+    own, expansions = zip(*(linalg.skeleton(group @ group.T, redundant) for group in groups), strict=True)
+    starts = np.cumsum([0, *map(len, groups[:-1])])
+    candidates = np.concatenate([chosen + start for chosen, start in zip(own, starts, strict=True)])
+    few = sample[candidates]
+    chosen, expand = linalg.skeleton(few @ few.T, redundant)
+    parts = np.split(expand, np.cumsum([len(part) for part in own[:-1]]), axis=1)
+    return candidates[chosen], np.hstack([part @ inner for part, inner in zip(parts, expansions, strict=True)])
+
+
+def thin_out(
+    fields: Fields, points: np.ndarray, mass: np.ndarray, thin: cuts.Thinning | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The fields that span the rest where the electrons are, and the coefficients of all in them."""
     everything, count = np.arange(fields.size), SAMPLES
     chance = mass**POWER / (mass**POWER).sum()
-    while 3 * count < len(points):
+    while thin and 3 * count < len(points):
         drawn = np.searchsorted(np.cumsum(chance), (np.arange(count) + 0.5) / count)
         sample = fields.on(points[drawn], everything)
         sample *= np.sqrt(mass[drawn] / chance[drawn] / count)
-        sample = sample.reshape(fields.size, -1)
-        chosen, expand = linalg.skeleton(sample @ sample.T, REDUNDANT)
+        chosen, expand = _skeleton(sample.reshape(fields.size, -1), thin.redundant)
         if PER_FIELD * len(chosen) <= count:
             order = np.argsort(chosen)
             return chosen[order], expand[order]
@@ -165,26 +207,18 @@ def _thin_out(fields: Fields, points: np.ndarray, mass: np.ndarray) -> tuple[np.
     return everything, None
 
 
-@kernel
-def pair_densities(values: np.ndarray, weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    out = np.empty((len(first), len(weights)))
-    for pair in range(len(first)):
-        left, right = values[first[pair]], values[second[pair]]
-        for g in range(len(weights)):
-            out[pair, g] = weights[g] * left[g] * right[g]
-    return out
+def _limits(thin: cuts.Thinning | bool | None) -> cuts.Thinning | None:
+    return cuts.NORMAL.fluid if thin is True else thin or None
 
 
-def add_region(region: Region, fields: Fields, totals: list[Sums], thin: bool) -> None:
+def add_region(region: Region, fields: Fields, totals: list[Sums], thin: cuts.Thinning | bool | None) -> None:
     masses, alive = [], []
-    for index, (psi, total) in enumerate(zip(region.values, totals, strict=True)):
-        masses.append(total.spin.occupations[: total.spin.active] @ psi[: total.spin.active] ** 2 * abs(region.weights))
+    for index, total in enumerate(totals):
+        masses.append(region.mass(index, total.spin))
         alive.append(np.flatnonzero(region.bounds(index, total.pairs) > total.negligible))
     if not any(map(len, alive)):
         return
-    chosen, expand = (
-        _thin_out(fields, region.points, np.sum(masses, axis=0)) if thin else (np.arange(fields.size), None)
-    )
+    chosen, expand = thin_out(fields, region.points, np.sum(masses, axis=0), _limits(thin))
     squares = np.zeros((len(totals), 2, len(chosen), len(chosen)))
     xs = [np.zeros((len(rows), len(chosen))) for rows in alive]
     for part, sign in region.chunks():
@@ -214,23 +248,21 @@ def sums(
     fields: Fields,
     spins: list[Occupied],
     resources: Resources,
-    thin: bool,
+    thin: cuts.Thinning | bool | None,
     among: list[Sums] | None = None,
 ) -> list[Sums]:
     """``among`` has the sums over all regions, if these are only some."""
-    totals = [Sums(spin, fields.size) for spin in spins]
-    for index, total in enumerate(totals if thin else []):
-        if among:
-            total.negligible = among[index].negligible
-            continue
-        whole = sum(region.bounds(index, total.pairs) for region in found)
-        total.negligible = np.maximum(NEGLIGIBLE_SQUARE / np.maximum(whole, NEGLIGIBLE_PAIR), NEGLIGIBLE_PAIR)
-    workers = resources.workers(
-        *memory([spin.counts for spin in spins], fields.size, sum(len(region.weights) for region in found))
-    )
+    rows = [Rows(total.pairs, total.negligible) for total in among or ()] or [
+        rows_of(spin, index, found, _limits(thin)) for index, spin in enumerate(spins)
+    ]
+    resources.log.info("Feynman fluid: %d pairs of orbitals", count := sum(len(own.negligible) for own in rows))
+    resources.require(8 * count * fields.size, f"The Feynman fluid with {fields.size} fields", "take a smaller system")
+    totals = [Sums(spin, fields.size, own) for spin, own in zip(spins, rows, strict=True)]
+    points = sum(len(region.weights) for region in found)
+    workers = resources.workers(*memory([spin.counts for spin in spins], fields.size, points, bool(thin)))
     jobs = sorted(found, key=lambda region: -len(region.weights))
     for _ in resources.map(lambda region: add_region(region, fields, totals, thin), jobs, workers, "fields, regions"):
         pass
     for total in totals:
-        total.x *= roots(total.spin)
+        total.x *= roots(total.spin, total.pairs)
     return totals

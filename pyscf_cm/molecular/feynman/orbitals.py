@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,11 @@ from pyscf import gto
 from pyscf_cm.core import linalg, modes
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.ground_state import GroundState
-from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.molecular.integrals import local_orbitals
 
 EQUAL_OCCUPATIONS = 1e-9
-FEWEST_TO_LOCALISE = 8
-PROBES = np.vstack([np.zeros(3), 0.7 * np.eye(3), -0.7 * np.eye(3)])  # bohr from each nucleus
+FEWEST_TO_LOCALISE, FEWEST_FOR_BOYS = 8, 40
+PROBES = local_orbitals.PROBES
 CURE = "Freeze only orbitals that lie below the active ones; set_frozen() takes the core."
 
 
@@ -36,6 +37,20 @@ class Occupied:
         """min(f_i, f_j) for active i."""
         return np.minimum.outer(self.occupations[: self.active], self.occupations)
 
+    def runs(self, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """For pairs of an active and a frozen orbital: those that share one, their others, and those levels' sign."""
+        for shared, others, sign in ((first, second, 1), (second, first, -1)):
+            for orbital in np.unique(shared):
+                rows = np.flatnonzero(shared == orbital)
+                yield rows, others[rows], sign
+
+    def gaps_of(self, x: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """``gaps`` for some of the pairs, one in each row."""
+        result = np.zeros_like(x)
+        for rows, others, sign in self.runs(first, second):
+            result[rows] += sign * self.fock[np.ix_(others, others)] @ x[rows]
+        return result
+
     def gaps(self, x: np.ndarray) -> np.ndarray:
         """(e_j - e_i) x for x of shape (active i, frozen j, fields)."""
         active, frozen = self.fock[: self.active, : self.active], self.fock[self.active :, self.active :]
@@ -43,11 +58,9 @@ class Occupied:
 
 
 def _localiser(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
-    """The rotation to selected columns of the density matrix (Damle, Lin and Ying, JCTC 11, 1463 (2015))."""
-    values = grid.orbital_values(mol, [orbitals], (mol.atom_coords()[:, None] + PROBES).reshape(-1, 3), 0)[0][0]
-    if values.shape[1] < len(values):
-        return np.eye(len(values))
-    return linalg.nearest_unitary(values[:, scipy.linalg.qr(values, mode="r", pivoting=True)[1][: len(values)]])
+    if orbitals.shape[1] < FEWEST_FOR_BOYS:
+        return local_orbitals.selected_columns(mol, orbitals)
+    return local_orbitals.compact(mol, orbitals, mol.intor_symmetric("int1e_r"))
 
 
 def _check_stable(mol: gto.Mole, spin: Occupied) -> None:
@@ -90,18 +103,12 @@ def orthonormaliser(overlap: np.ndarray, active: int) -> np.ndarray:
     return np.hstack([rest @ linalg.inverse_root(rest.T @ overlap @ rest), frozen])
 
 
-def _through_inverse_root(overlap: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(overlap)
-    roots = np.sqrt(values)
-    return -vectors @ (vectors.T @ slope @ vectors / np.outer(roots, roots) / np.add.outer(roots, roots)) @ vectors.T
-
-
 def through_orthonormaliser(overlap: np.ndarray, active: int, slope: np.ndarray) -> np.ndarray:
     """dE/dO from dE/dT."""
     frozen = orthonormaliser(overlap, active)[:, active:]
     rest = (np.eye(len(overlap)) - frozen @ frozen.T @ overlap)[:, :active]
     inner = rest.T @ overlap @ rest
-    result = rest @ _through_inverse_root(inner, rest.T @ slope[:, :active]) @ rest.T
+    result = rest @ linalg.through_inverse_root(inner, rest.T @ slope[:, :active]) @ rest.T
     result -= frozen @ frozen.T @ slope[:, :active] @ linalg.inverse_root(inner) @ rest.T
-    result[active:, active:] += _through_inverse_root(overlap[active:, active:], slope[active:, active:])
+    result[active:, active:] += linalg.through_inverse_root(overlap[active:, active:], slope[active:, active:])
     return (result + result.T) / 2

@@ -9,6 +9,7 @@ from pyscf import df
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import private
+from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad import quadrature, xc
 
 # The modules of the mean fields and wrappers whose energy is known here.
@@ -23,7 +24,7 @@ PARTS = ("get_hcore", "get_ovlp", "get_veff", "get_fock", "get_jk", "get_j", "ge
 class Exchange(NamedTuple):
     weight: float
     omega: float  # as PySCF has it: 0 for 1/r, and negative for the short range
-    fit: df.DF | None
+    fit: df.DF | Mesh | None
 
 
 def exchange_fit(mf: SCF) -> df.DF | None:

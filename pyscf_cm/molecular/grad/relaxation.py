@@ -15,12 +15,15 @@ from pyscf import df
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, mean_field
+from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad import fock, two_electron, xc, z_vector
 from pyscf_cm.molecular.grad.slopes import OrbitalSlope, Slope
 from pyscf_cm.runtime.resources import Resources, serial_blas
 
 LARGEST_RESIDUAL = 1e-3  # of the Fock matrix between occupied and empty orbitals, in a converged mean field
 SMALLEST_SPLIT = 1e-5  # hartree, between a frozen and an active orbital
+
+Source = two_electron.Exact | two_electron.Fitted
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Energy:
     exchange: Sequence[fock.Exchange]
     functional: xc.Functional | None
     fluid: Slope | None
+    exchange_in_scf: Sequence[fock.Exchange] | None = None  # if it is not that of the mean field's fit
 
 
 @dataclass
@@ -47,6 +51,7 @@ class _Spin:
     levels: np.ndarray  # of the occupied orbitals
     gaps: np.ndarray  # (empty, occupied)
     by_coefficients: np.ndarray = field(init=False)
+    applied: np.ndarray = field(init=False)  # F C
     inner: np.ndarray = field(init=False)  # Z among the occupied orbitals
 
     def add(self, slope: OrbitalSlope, overlap: np.ndarray) -> None:
@@ -84,8 +89,9 @@ class Relaxed:
         self._spins = _spins(mf)
         self._orbitals, self._filling = [spin.occupied for spin in self._spins], 2 / len(self._spins)
         self._density = self._filling * np.sum([c @ c.T for c in self._orbitals], axis=0)
-        self._sources: dict[tuple[df.DF | None, float | None], two_electron.Exact | two_electron.Fitted] = {}
-        self._coulomb, self._exchange = self._source(getattr(mf, "with_df", None), None), fock.exchange(mf)
+        self._sources: dict[tuple[df.DF | Mesh | None, float], Source | two_electron.OnMesh] = {}
+        self._coulomb = self._by_integrals(getattr(mf, "with_df", None), None)
+        self._exchange = fock.exchange(mf) if energy.exchange_in_scf is None else energy.exchange_in_scf
         functional = fock.functional(mf)
         self._kernel = None if functional is None else xc.Kernel(self._mol, functional, self._orbitals, resources)
         self._explicit = self._partial_derivatives()
@@ -100,16 +106,19 @@ class Relaxed:
         """The relaxed density matrix, summed over spins."""
         return np.asarray(self._density + self._correction)
 
-    def _source(self, fit: df.DF | None, omega: float | None) -> two_electron.Exact | two_electron.Fitted:
+    def _by_integrals(self, fit: df.DF | None, omega: float | None) -> Source:
+        return two_electron.Fitted(fit, omega, self._resources) if fit else two_electron.Exact(self._mf, omega)
+
+    def _source(self, fit: df.DF | Mesh | None, omega: float) -> Source | two_electron.OnMesh:
         if (fit, omega) not in self._sources:
-            source = two_electron.Fitted(fit, omega, self._resources) if fit else two_electron.Exact(self._mf, omega)
+            source = two_electron.OnMesh(fit) if isinstance(fit, Mesh) else self._by_integrals(fit, omega)
             self._sources[fit, omega] = source
         return self._sources[fit, omega]
 
     def _partial_derivatives(self) -> np.ndarray:
         """Give each spin its dE/dC, and return the part of dE/dR that is on the grids."""
         energy, orbitals, explicit = self._energy, self._orbitals, np.zeros((self._mol.natm, 3))
-        common = self._mf.get_hcore() + self._coulomb.coulomb(self._density)
+        self._common = common = self._mf.get_hcore() + self._coulomb.coulomb(self._density)
         keys = {(term.fit, term.omega) for term in (*self._exchange, *energy.exchange)}
         applied = {key: self._source(*key).exchange([(c, c) for c in orbitals]) for key in keys}
         of_mean_field = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
@@ -121,7 +130,8 @@ class Relaxed:
                 common @ spin.occupied - sum(term.weight * applied[term.fit, term.omega][index] for term in terms)
                 for terms in (self._exchange, energy.exchange)
             )
-            if abs(spin.empty.T @ (theirs + of_mean_field[index])).max(initial=0) > LARGEST_RESIDUAL:
+            spin.applied = theirs + of_mean_field[index]
+            if abs(spin.empty.T @ spin.applied).max(initial=0) > LARGEST_RESIDUAL:
                 raise RuntimeError(
                     "The orbitals do not solve the mean field as it is now, so there are no forces. Its settings "
                     "changed after the SCF, or its conv_tol is too loose. Run it again."
@@ -170,12 +180,29 @@ class Relaxed:
         limits = convergence.conv_tol, convergence.max_cycle
         return start + z_vector.solve(coupling, gaps, residual, *limits, self._resources.log)
 
+    def _through_dropped_functions(self, responses: list[np.ndarray]) -> np.ndarray:
+        """The derivative by the overlap, whose smallest eigenvectors the SCF has dropped: the rest turn with it."""
+        result = np.zeros_like(self._density)
+        if not (count := self._mol.nao - np.shape(self._mf.mo_occ)[-1]):
+            return result
+        values, vectors = np.linalg.eigh(self._mf.get_ovlp())
+        dropped, kept = np.split(vectors, [count], axis=1)
+        pairs = list(zip(self._orbitals, self._partners, strict=True))
+        acted = [self._common @ y for y in self._partners]  # F Y
+        if self._kernel is not None:
+            acted = list(map(np.add, acted, self._kernel.apply(None, self._partners)))
+        for term in self._exchange:
+            for target, part in zip(acted, self._source(term.fit, term.omega).exchange_on(pairs), strict=True):
+                target -= term.weight * part
+        for spin, (c, y), on_y, response in zip(self._spins, pairs, acted, responses, strict=True):
+            result += (spin.by_coefficients + 2 * (on_y + response)) @ c.T + 2 * spin.applied @ y.T
+        return np.asarray(dropped @ (dropped.T @ result @ kept / (values[count:] - values[:count, None])) @ kept.T)
+
     def _energy_weighted(self) -> np.ndarray:
         """W, whose trace with the overlap's derivative keeps the orbitals orthonormal."""
-        half = np.zeros_like(self._density)
-        for spin, z, response in zip(
-            self._spins, self._blocks(self._rotations), self._response(self._partners), strict=True
-        ):
+        responses = self._response(self._partners)
+        half = -self._through_dropped_functions(responses) / 2
+        for spin, z, response in zip(self._spins, self._blocks(self._rotations), responses, strict=True):
             inner = spin.occupied.T @ (spin.by_coefficients / 2 + response) + spin.levels[:, None] * spin.inner
             half += (spin.occupied @ inner / 2 + spin.empty @ z * spin.levels) @ spin.occupied.T
         return half + half.T

@@ -6,9 +6,7 @@ pair of primitives meets all fitting functions at once, so the loops are long an
 
 from __future__ import annotations
 
-import functools
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +14,7 @@ import scipy.sparse
 from pyscf import gto
 
 from pyscf_cm.core import boys, harmonics
-from pyscf_cm.molecular.integrals import gaussians
+from pyscf_cm.molecular.integrals import gaussians, hermite
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources
 
@@ -25,31 +23,6 @@ NEGLIGIBLE = 1e-10  # the overlap of two primitives that is left out
 
 # From a run of rows mu to (L, R), such that the weights are (L @ R)[mu, nu, column].
 Factors = Callable[[slice], tuple[np.ndarray, np.ndarray]]
-
-
-@functools.cache
-def _hermite_tables(highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The indices (t, u, v) by degree, their inverse, and where each degree starts."""
-    powers = np.array([power for degree in range(highest + 1) for power in harmonics.monomials(degree)])
-    place = np.zeros((highest + 1,) * 3, dtype=np.int64)
-    place[tuple(powers.T)] = np.arange(len(powers))
-    return powers, place, np.searchsorted(powers.sum(axis=1), np.arange(highest + 2))
-
-
-def _coefficients(mol: gto.Mole, shell: int) -> np.ndarray:
-    return np.asarray(mol.bas_ctr_coeff(shell) * gto.gto_norm(mol.bas_angular(shell), mol.bas_exp(shell))[:, None])
-
-
-def _lowered(angular: int, degree: int) -> np.ndarray:
-    """The Hermite Gaussians of ``degree`` in the monomials of ``angular``, at the exponent 1/2."""
-
-    def share(a: int, t: int) -> float:
-        return math.comb(a, t) * math.prod(range(a - t - 1, 0, -2)) * ((a - t) % 2 == 0)
-
-    return np.array(
-        [[math.prod(map(share, a, t)) for a in harmonics.monomials(angular)] for t in harmonics.monomials(degree)],
-        dtype=float,
-    )
 
 
 @kernel
@@ -171,12 +144,12 @@ def _add_pair(
                         target[k] += factor * source[k]
             _potentials(a + b, centre + b / (a + b) * bond, la + lb + 1, fit, tables, work, potentials)
             e, sums = _expansion(a, b, bond, left, right, la, lb, tables), contracted @ potentials.T
-            hermite = np.ascontiguousarray(e[0, :, : starts[la + lb + 1]]).T @ contracted
+            moments = np.ascontiguousarray(e[0, :, : starts[la + lb + 1]]).T @ contracted
             for axis in range(3):
                 by_first, by_both, target = (e[1 + axis] * sums).sum(), 0.0, by_columns[axis]
-                for h in range(len(hermite)):
+                for h in range(len(moments)):
                     up = place[powers[h, 0] + (axis == 0), powers[h, 1] + (axis == 1), powers[h, 2] + (axis == 2)]
-                    source, other_source = hermite[h], potentials[up]
+                    source, other_source = moments[h], potentials[up]
                     for k in range(size):
                         share = source[k] * other_source[k]
                         target[k] -= share
@@ -191,23 +164,11 @@ class ThreeCentres:
 
     def __init__(self, mol: gto.Mole, auxmol: gto.Mole, owners: np.ndarray) -> None:
         """``owners`` has the atom of each fitting function."""
-        self._mol, highest = mol, max(map(auxmol.bas_angular, range(auxmol.nbas)))
-        forms = [
-            np.eye(len(harmonics.monomials(n))) if auxmol.cart else harmonics.shell_forms(n, False)
-            for n in range(highest + 1)
-        ]
+        self._mol, forms = mol, hermite.forms(auxmol)
         groups: list[list[tuple[int, float, np.ndarray]]] = [[] for _ in forms]
-        for shell in range(auxmol.nbas):
-            angular = auxmol.bas_angular(shell)
-            for degree in range(angular, -1 if auxmol.cart else angular - 1, -2):
-                mixing = (
-                    _lowered(angular, degree) @ harmonics.shell_forms(angular, True).T
-                    if auxmol.cart
-                    else np.eye(2 * degree + 1)
-                )
-                for q, row in zip(auxmol.bas_exp(shell), _coefficients(auxmol, shell), strict=True):
-                    factor = (-1) ** degree * 2 * np.pi / q**1.5 / (2 * q) ** ((angular + degree) / 2)
-                    groups[degree].append((auxmol.ao_loc[shell], q, np.kron(factor * row, mixing)))
+        first = auxmol.ao_loc
+        for source in hermite.sources(auxmol):
+            groups[source.degree].append((first[source.shell], source.exponent, source.mixing))
         columns = [(start, mixture[m]) for form, group in zip(forms, groups, strict=True)
                    for m in range(len(form)) for start, _, mixture in group]  # fmt: skip
         self.expand = scipy.sparse.csr_array(
@@ -233,11 +194,12 @@ class ThreeCentres:
         mol, size, ends = self._mol, len(self._owners), self._mol.ao_loc
         shells = [
             (int(n := mol.bas_angular(i)), mol.bas_coord(i).copy(), mol.bas_exp(i).copy(),
-             np.ascontiguousarray(_coefficients(mol, i)), np.ascontiguousarray(harmonics.shell_forms(n, mol.cart)))
+             np.ascontiguousarray(hermite.coefficients(mol, i)),
+             np.ascontiguousarray(harmonics.shell_forms(n, mol.cart)))
             for i in range(mol.nbas)
         ]  # fmt: skip
         top = 2 * max(shell[0] for shell in shells) + len(self._layout[0]) - 1
-        tables = *_hermite_tables(top), boys.tables(top)
+        tables = *hermite.tables(top), boys.tables(top)
         fit = self._centres, self._widths + (omega**-2 if omega else 0), *self._layout
         edges = np.unique([*np.searchsorted(ends, np.arange(0, mol.nao, ROWS)), mol.nbas])
 

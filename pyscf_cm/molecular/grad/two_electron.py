@@ -14,7 +14,10 @@ from pyscf.grad import rhf as rhf_grad
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms
+from pyscf_cm.molecular.exchange.fock import Spin
+from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad.three_centres import ThreeCentres
+from pyscf_cm.molecular.integrals.direct_coulomb import DirectCoulomb
 from pyscf_cm.molecular.integrals.split_fit import Integrals, SplitFit
 from pyscf_cm.runtime.resources import Resources
 
@@ -35,6 +38,11 @@ class Exact:
         matrices = np.array([c @ y.T + y @ c.T for c, y in pairs]) / 2
         potentials = self._mf.get_k(self._mol, matrices, omega=self._omega or None)
         return [potential @ c for potential, (c, _) in zip(potentials, pairs, strict=True)]
+
+    def exchange_on(self, pairs: Pairs) -> list[np.ndarray]:
+        """K Y, for C C^T."""
+        potentials = self._mf.get_k(self._mol, np.array([c @ c.T for c, _ in pairs]), omega=self._omega or None)
+        return [potential @ y for potential, (_, y) in zip(potentials, pairs, strict=True)]
 
     def _gradient(self, build: Callable[[gto.Mole, np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
         """Each of the matrices is traced with the potential of its mirror image in the list."""
@@ -65,16 +73,19 @@ class Fitted:
 
     def __init__(self, with_df: df.DF, omega: float | None, resources: Resources) -> None:
         self._mol, self._omega, self._resources = with_df.mol, omega, resources
-        if isinstance(with_df, SplitFit) and (omega is None or omega > 0):
-            self._integrals = with_df.integrals(omega)
+        self._hartree: Integrals | DirectCoulomb
+        if isinstance(with_df, SplitFit) and omega is None:
+            self._hartree = with_df.hartree()
+        elif isinstance(with_df, SplitFit) and omega and omega > 0:
+            self._hartree = self._integrals = with_df.integrals(omega)
         else:
             auxmol = with_df.auxmol or df.make_auxmol(self._mol, with_df.auxbasis)
-            self._integrals = Integrals(self._mol, auxmol, omega, resources)
-        self._auxmol = self._integrals.fit.auxmol
+            self._hartree = self._integrals = Integrals(self._mol, auxmol, omega, resources)
+        self._auxmol = self._hartree.fit.auxmol
         self._halves: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def coulomb(self, matrix: np.ndarray) -> np.ndarray:
-        return self._integrals.coulomb(matrix[None])[0]
+        return self._hartree.coulomb(matrix[None])[0]
 
     def _half(self, spin: int, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The integrals (P, i, mu) and (P, i, j), which every cycle of the Z-vector equation needs."""
@@ -107,12 +118,16 @@ class Fitted:
         total = sum(self._integrals.each_panel(share), np.zeros((sum(c.shape[1] for c, _ in pairs), size)))
         return np.split(total.T / 2, [pairs[0][0].shape[1]], axis=1)[: len(pairs)]
 
+    def exchange_on(self, pairs: Pairs) -> list[np.ndarray]:
+        halves = [self._half(spin, c)[0] for spin, (c, _) in enumerate(pairs)]
+        return [np.tensordot(half, half @ y, ((0, 1), (0, 1))) for half, (_, y) in zip(halves, pairs, strict=True)]
+
     @functools.cached_property
     def _three_centres(self) -> ThreeCentres:
         return ThreeCentres(self._mol, self._auxmol, atoms.owners(self._mol, self._auxmol))
 
     def coulomb_gradient(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        fits = self._integrals.fitted(np.array([first, second]))
+        fits = self._hartree.fitted(np.array([first, second]))
         left, right = np.stack([second, first], axis=2), np.ascontiguousarray((self._three_centres.expand @ fits.T).T)
         gradient = self._three_centres.gradient(lambda rows: (left[rows], right), 2, None, self._resources)
         return gradient - metric_gradient(self._mol, self._auxmol, None, np.outer(*fits))
@@ -140,3 +155,26 @@ class Fitted:
 
         gradient = self._three_centres.gradient(factors, left.shape[2], self._omega, self._resources)
         return gradient - 2 * metric_gradient(self._mol, self._auxmol, self._omega, by_metric)
+
+
+class OnMesh:
+    """With the methods of ``Exact`` for K. Every call must have the same C."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._spins: dict[int, Spin] = {}
+
+    def _each(self, pairs: Pairs, work: Callable[[Spin, np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        for index, (c, _) in enumerate(pairs):
+            if c.size and index not in self._spins:
+                self._spins[index] = Spin(self._mesh, c, forces=True)
+        return [work(self._spins[index], y) if y.size else y for index, (_, y) in enumerate(pairs)]
+
+    def exchange(self, pairs: Pairs) -> list[np.ndarray]:
+        return self._each(pairs, lambda spin, y: spin.applied if y is spin.orbitals else spin.change(y, True) / 2)
+
+    def exchange_on(self, pairs: Pairs) -> list[np.ndarray]:
+        return self._each(pairs, lambda spin, y: spin.matrix(True) @ y)
+
+    def exchange_gradient(self, pairs: Pairs) -> np.ndarray:
+        return np.sum([share for share in self._each(pairs, Spin.gradient) if share.size], axis=0)

@@ -123,8 +123,8 @@ class Kernel:
         alive, values = grid.living_values(self._mol, block.points, derivatives)
         return alive, values, _on_points(self._orbitals, alive, values)
 
-    def apply(self, partners: Orbitals | None) -> list[np.ndarray]:
-        """The change of V C under Z; or V C itself, with None."""
+    def apply(self, partners: Orbitals | None, columns: Orbitals | None = None) -> list[np.ndarray]:
+        """The change of V C under Z; or V C itself, with None. ``columns`` take the place of that last C."""
 
         def on_block(part: _Prepared) -> np.ndarray:
             alive, values, psi = part.basis or self._basis(part.block, 1)
@@ -133,7 +133,8 @@ class Kernel:
                 potential = np.einsum(
                     "satbg,tbg->sag", part.kernel, 2 * _density(psi, _on_points(partners, alive, values))
                 )
-            acted = np.concatenate(list(map(_acting, potential, psi)), axis=1)
+            targets = psi if columns is None else _on_points(columns, alive, values)
+            acted = np.concatenate(list(map(_acting, potential, targets)), axis=1)
             return _matrix_elements(self._mol.nao, alive, values, acted)
 
         total = sum(thread_map(on_block, self._parts, self._workers))

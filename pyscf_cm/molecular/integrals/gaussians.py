@@ -122,20 +122,27 @@ class Basis:
                 reach.append(radii[first - 1, 0] ** 2 if first else np.inf)
         table, starts = np.array(shells, dtype=np.int64), np.searchsorted(owners, np.arange(mol.natm + 1))
         self._sizes, self._plain = 2 * table[:, 0] + 1, mol.cart or owners != sorted(owners)
+        self._size = mol.nao
         arrays = np.array(exponents), np.array(coefficients), np.array(reach)
         self._basis = mol.atom_coords(), starts, table, *arrays, *harmonics.tables(int(table[:, 0].max()))
 
     def _living(self, points: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        values, radial = np.empty((self.mol.nao, len(points))), np.empty((len(self._sizes), parts, len(points)))
+        values, radial = np.empty((self._size, len(points))), np.empty((len(self._sizes), parts, len(points)))
         alive = np.empty(len(self._sizes), dtype=np.bool_)
         count = _values(points, self._basis, values, radial, alive)
         return np.repeat(alive, self._sizes), values[:count], radial, alive
 
+    def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The functions that reach the points, and their values (functions, points)."""
+        if self._plain:
+            rows, values = grid.living_values(self.mol, points, 0)
+            return rows, values[0]
+        rows, values, _, _ = self._living(np.asfortranarray(points), 1)
+        return np.flatnonzero(rows), values
+
     def orbitals(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(orbitals, points)."""
-        if self._plain:
-            return grid.orbital_values(self.mol, [coefficients], points, 0)[0][0]
-        rows, values, _, _ = self._living(np.asfortranarray(points), 1)
+        rows, values = self.values(points)
         return coefficients[rows].T @ values
 
     def density(self, factors: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:

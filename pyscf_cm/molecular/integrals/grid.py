@@ -100,20 +100,26 @@ def reaching(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object], loo
     return built
 
 
-def split(points: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:
-    """Blocks of at most ``size`` points, from halving the longest extent again and again."""
-    blocks = []
-    stack = [np.flatnonzero(weights)]
+def halves(points: np.ndarray, chosen: np.ndarray, size: int) -> list[np.ndarray]:
+    """The indices ``chosen`` in runs of at most ``size``, from halving the longest extent again and again."""
+    runs = []
+    stack = [chosen]
     while stack:
         index = stack.pop()
         count = -(-len(index) // size)
         if count <= 1:
-            blocks.append(Block(np.asfortranarray(points[index]), weights[index]))
+            runs.append(index)
             continue
         middle = len(index) * (count // 2) // count
         order = np.argsort(points[index, points[index].std(axis=0).argmax()], kind="stable")
         stack += [index[order[middle:]], index[order[:middle]]]
-    return blocks
+    return runs
+
+
+def split(points: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:
+    """Compact blocks of at most ``size`` points."""
+    runs = halves(points, np.flatnonzero(weights), size)
+    return [Block(np.asfortranarray(points[index]), weights[index]) for index in runs]
 
 
 def check_electron_count(counted: float, expected: float) -> None:

@@ -37,9 +37,9 @@ class SharedXC(numint.NumInt):
         return 8 * min(mol.nao, LARGEST_SKELETON) * grids.size * (4 + mol.nao / skeleton.BLOCK)
 
     @classmethod
-    def if_it_fits(cls, mf: SCF, negligible: float = NEGLIGIBLE) -> SharedXC | None:
+    def if_it_fits(cls, mf: SCF, negligible: float = NEGLIGIBLE, beside: float = 0) -> SharedXC | None:
         resources = Resources(mf.max_memory, logger.new_logger(mf))
-        fits = resources.count(0, cls.memory(mf.mol, mf.grids) / 2, 2) == 2
+        fits = resources.count(beside, cls.memory(mf.mol, mf.grids) / 2, 2) == 2
         return cls(mf.mol, mf.grids, resources, negligible) if fits else None
 
     def _integrate(self, xc_code: str, density: np.ndarray) -> Integrals:

@@ -1,20 +1,28 @@
 """Density fitting for a hybrid that has exact exchange at long range only.
 
 J needs no solve for its three-centre integrals. Under erf(omega r)/r all tight functions look alike, so the diffuse
-ones fit K. Both go through NumPy's BLAS, and to a temporary file where they exceed ``max_memory``.
+ones fit K. Both go through NumPy's BLAS, and to a temporary file where they exceed ``max_memory``. A large molecule
+stores neither: its J is direct, and its K is on a mesh.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import ClassVar
 
 import numpy as np
 from pyscf import df, gto, lib
 from pyscf.lib import logger
 
 from pyscf_cm.host import atoms, fitting, mean_field
-from pyscf_cm.molecular.integrals import bases, grid
+from pyscf_cm.molecular.exchange.fock import Builder
+from pyscf_cm.molecular.exchange.mesh import Mesh
+from pyscf_cm.molecular.integrals import bases, cuts, direct_coulomb, grid
 from pyscf_cm.molecular.integrals.coulomb import CoulombFit
+from pyscf_cm.molecular.integrals.cuts import Cuts, Quadrature
+from pyscf_cm.molecular.integrals.direct_coulomb import DirectCoulomb
+from pyscf_cm.runtime import scratch
 from pyscf_cm.runtime.resources import Resources, thread_map
 
 BLOCK = 2**22  # array elements at a time
@@ -26,6 +34,8 @@ TIGHTEST, FEWEST_SHELLS = 4.8, (4, 3, 2, 1)
 # Times omega^2: an s and a p shell for the core, without which heavy atoms miss up to a millihartree.
 CORE = (100.0, 16.0)
 NO_WEIGHT = 1e-12  # a singular value of a density matrix
+LARGE = 600  # functions, with those of ghosts: from about here on the mesh is faster than the integrals
+MOST_STORED = 1.5e9  # bytes of integrals for J: beyond this a direct J is about as fast
 
 
 class Integrals:
@@ -42,7 +52,9 @@ class Integrals:
         if resources.count(0, 8 * shape[0] * shape[1] / IN_MEMORY / 2, 2) == 2:
             self.values = np.empty(shape)
         else:
-            self._file = lib.H5TmpFile()
+            size, cure = 8 * shape[0] * shape[1], "take a smaller system or basis"
+            scratch.require(size, "The file of three-centre integrals", cure)
+            self._file = scratch.file()
             self.values = self._file.create_dataset("integrals", shape, float)
         self.workers = resources.workers(0, 8 * 4 * max(BLOCK, mol.nao**2))
         size = min(BLOCK / auxmol.nao, pairs[-1] / (4 * self.workers))
@@ -127,18 +139,24 @@ def _factors(density: np.ndarray, hermi: int) -> list[tuple[np.ndarray, np.ndarr
 class SplitFit(fitting.SuitedFit):
     """All but J and long-range K is left to PySCF."""
 
+    _keys: ClassVar[set[str]] = {"cuts"}
+    cuts = "normal"
+    _builder: Builder | None = None
+    _direct: DirectCoulomb | None = None
+    _meshes: tuple[Mesh, ...] = ()
+
     def __init__(self, mol: gto.Mole, auxbasis: object = fitting.JK_FIT) -> None:
         super().__init__(mol, auxbasis)
         self._integrals: dict[float | None, Integrals] = {}
 
     def reset(self, mol: gto.Mole | None = None) -> SplitFit:
-        self._integrals = {}
+        self._integrals, self._direct, self._meshes = {}, None, ()
         return super().reset(mol)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_integrals": {}}
+        return {**super().__getstate__(), "_integrals": {}, "_direct": None, "_meshes": (), "_builder": None}
 
-    def _functions(self, omega: float | None) -> gto.Mole:
+    def functions(self, omega: float | None) -> gto.Mole:
         given = self.auxbasis
         auxmol = df.make_auxmol(self.mol, dict(given) if isinstance(given, dict) else given)
         if omega is None:
@@ -147,11 +165,49 @@ class SplitFit(fitting.SuitedFit):
         shells = {atom: _diffuse(atoms.shells(auxmol, atom), core, omega) for atom, core in enumerate(cores)}
         return bases.on_atoms(auxmol, shells).set(cart=self.mol.cart)
 
+    def _resources(self) -> Resources:
+        return Resources(self.max_memory, logger.new_logger(self))
+
     def integrals(self, omega: float | None) -> Integrals:
         if omega not in self._integrals:
-            resources = Resources(self.max_memory, logger.new_logger(self))
-            self._integrals[omega] = Integrals(self.mol, self._functions(omega), omega, resources)
+            self._integrals[omega] = Integrals(self.mol, self.functions(omega), omega, self._resources())
         return self._integrals[omega]
+
+    def stored_size(self, omega: float | None) -> float:
+        """In bytes, at most."""
+        return 4.0 * self.mol.nao * (self.mol.nao + 1) * self.functions(omega).nao
+
+    @property
+    def limits(self) -> Cuts | None:
+        return cuts.LEVELS[cuts.checked(self.cuts)]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether K goes on a mesh. Memory has no say in that, so it cannot change a result."""
+        return self.limits is not None and self.mol.nao >= LARGE
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether J does without stored integrals. Both ways give the same J."""
+        if self.limits is None:
+            return False
+        most = min(MOST_STORED, IN_MEMORY / 2 * self.max_memory * 1e6)
+        return self.is_large or self.stored_size(None) > max(most, direct_coulomb.memory(self.mol))
+
+    def hartree(self) -> Integrals | DirectCoulomb:
+        if self._direct is None and None not in self._integrals and self.limits and self.is_direct:
+            self._direct = DirectCoulomb(self.mol, self.functions(None), self.limits, self._resources())
+        return self._direct or self.integrals(None)
+
+    def mesh(self, omega: float, settings: Quadrature) -> Mesh:
+        for mesh in self._meshes:
+            if (mesh.omega, mesh.settings) == (omega, settings):
+                return mesh
+        self._meshes += (Mesh(self.mol, omega, settings, self._resources()),)
+        return self._meshes[-1]
+
+    def exchange_from(self, builder: Builder) -> AbstractContextManager[object]:
+        return lib.temporary_env(self, _builder=builder)
 
     def get_jk(
         self, dm: np.ndarray, hermi: int = 1, with_j: bool = True, with_k: bool = True,
@@ -160,7 +216,9 @@ class SplitFit(fitting.SuitedFit):
         dm = np.asanyarray(dm)
         if np.isrealobj(dm) and not omega and not with_k:
             matrices = np.reshape(np.asarray(dm), (-1, *dm.shape[-2:]))
-            return self.integrals(None).coulomb(matrices).reshape(dm.shape), None
+            return self.hartree().coulomb(matrices).reshape(dm.shape), None
         if np.isrealobj(dm) and omega and omega > 0 and not with_j:
+            if self._builder and self._builder.mesh.omega == omega and (k := self._builder.get_k(dm)) is not None:
+                return None, k
             return None, self.integrals(omega).exchange(_factors(dm, hermi)).reshape(dm.shape)
         return super().get_jk(dm, hermi, with_j, with_k, direct_scf_tol, omega)

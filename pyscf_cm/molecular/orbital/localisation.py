@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 from pyscf import gto
 
 from pyscf_cm.core import linalg
-from pyscf_cm.runtime.compiled import kernel
+from pyscf_cm.molecular.integrals import local_orbitals
 
 STARTS = 4
 GRADIENT = 1e-7
@@ -49,34 +49,6 @@ class Position:
         centres = (self.first @ orbitals * orbitals).sum(axis=1).T
         squares = (self.square @ orbitals * orbitals).sum(axis=0)
         return centres + self.origin, np.sqrt(squares - (centres**2).sum(axis=1))
-
-
-@kernel
-def _rotate_rows(matrix: np.ndarray, i: int, j: int, cos: float, sin: float) -> None:
-    for k in range(matrix.shape[1]):
-        matrix[i, k], matrix[j, k] = cos * matrix[i, k] + sin * matrix[j, k], cos * matrix[j, k] - sin * matrix[i, k]
-
-
-@kernel
-def _jacobi(r: np.ndarray, rows: np.ndarray, sweeps: int) -> None:
-    """Give each pair of orbitals in turn its best rotation; ``rows`` is the transposed rotation so far."""
-    size = len(rows)
-    for _ in range(sweeps):
-        for i in range(size):
-            for j in range(i):
-                a = b = 0.0
-                for axis in range(3):
-                    gap = r[axis, i, i] - r[axis, j, j]
-                    a += gap * gap / 4 - r[axis, i, j] ** 2
-                    b += gap * r[axis, i, j]
-                if a > CURVATURE / 16 and abs(b) < GRADIENT / (40 * size):
-                    continue
-                angle = np.arctan2(b, a) / 4
-                cos, sin = np.cos(angle), np.sin(angle)
-                _rotate_rows(rows, i, j, cos, sin)
-                for axis in range(3):
-                    _rotate_rows(r[axis], i, j, cos, sin)
-                    _rotate_rows(r[axis].T, i, j, cos, sin)
 
 
 class Spread:
@@ -152,7 +124,8 @@ def descend(r: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
     """The minimum below the rotation ``start``: its spread, less a constant, and its rotation."""
     rows = np.ascontiguousarray(start.T)
     for _ in range(MOST_STEPS):
-        _jacobi(np.ascontiguousarray(rows @ r @ rows.T), rows, SWEEPS)
+        limits = CURVATURE / 16, GRADIENT / (40 * len(rows))
+        local_orbitals.jacobi(np.ascontiguousarray(rows @ r @ rows.T), rows, SWEEPS, *limits)
         spread = Spread(rows @ r @ rows.T)
         if np.linalg.norm(spread.gradient) < GRADIENT:
             curvature, step = spread.softest()

@@ -17,7 +17,7 @@ from pyscf_cm.recipes import scf_runs
 from pyscf_cm.recipes.counterpoise import Counterpoise, Subset, fragments_core
 from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
-from pyscf_cm.recipes.wcm import energy, functional, hybrid
+from pyscf_cm.recipes.wcm import energy, functional, hybrid, plan
 from pyscf_cm.recipes.wcm.energy import Energy
 from pyscf_cm.runtime.resources import Resources
 
@@ -53,14 +53,12 @@ class Cluster(Counterpoise):
 
     def energies(self, subsets: Sequence[Subset]) -> list[Energy]:
         if new := [subset for subset in subsets if subset not in self._energies]:
-            try:
+            with scf_runs.releasing(self.mf):
                 mean_fields = self.converge(new)
-                scf_runs.release(self.mf)
+            with scf_runs.releasing(self.mf):
                 logger.note(self.mf, "WCM: the short-range functional and the long-range correlation")
                 resources = Resources(self.mf.max_memory, logger.new_logger(self.mf))
                 rows = functional.terms(mean_fields, hybrid.final_grid(self.mf, self._level), resources, self._recipe)
-            finally:
-                scf_runs.release(self.mf)
             for subset, terms in zip(new, rows, strict=True):
                 cm = self.fluid(subset)
                 self._energies[subset] = Energy(terms, 0.0 if cm is None else cm.long_range_correlation(), self._recipe)
@@ -74,11 +72,10 @@ class Cluster(Counterpoise):
             raise NotImplementedError(
                 f"There are no analytic forces with {obstacle}. Use counterpoise(), which takes finite differences."
             )
+        plan.check(self.mf, self._recipe, len(subsets), forces=True)
         grids = hybrid.final_grid(self.mf, self._level)
-        try:
+        with scf_runs.releasing(self.mf):
             return [
                 energy.derivatives(self.mean_field(subset), self.fluid(subset), grids, convergence, self._recipe)
                 for subset in subsets
             ]
-        finally:
-            scf_runs.release(self.mf)

@@ -11,13 +11,13 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
-from pyscf_cm.molecular.feynman import field_sets, kind
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import fock, relaxation
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
-from pyscf_cm.recipes.wcm import functional
+from pyscf_cm.recipes.wcm import functional, plan
 from pyscf_cm.runtime.resources import Resources
 
-SCF_MATRICES = 30  # of the basis's size, for each spin: most are those of DIIS
+SCF_MATRICES = plan.SCF_MATRICES
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,13 @@ def fluid(mf: SCF, frozen: frozen_core.Frozen = None, recipe: Recipe = OMEGA_CM)
     """With the chemical core frozen, or ``frozen``. None if there are no valence electrons."""
     if max(mf.mol.nelec) <= frozen_core.chemical_core(mf.mol):
         return None
-    cm = MolecularCMRPA(mf, fluids=recipe.fluids, omega=recipe.omega)
+    cm = MolecularCMRPA(mf, fluids=recipe.fluids, omega=recipe.omega, cuts=plan.cuts_of(mf))
     return cm.set_frozen() if frozen is None else cm.set(frozen=frozen)
 
 
 def plan_memory(mf: SCF, recipe: Recipe = OMEGA_CM) -> None:
     """Refuse, before the mean field is run, a system whose fluid or matrices cannot fit."""
-    mol, core = mf.mol, frozen_core.chemical_core(mf.mol)
-    resources = Resources(mf.max_memory, logger.new_logger(mf))
-    spins = mol.nelec if mf.istype("UHF") else mol.nelec[:1]
-    resources.require(8 * SCF_MATRICES * len(spins) * mol.nao**2, "The mean field", "take a smaller basis")
-    if counts := [(count - core, count) for count in spins if count > core]:
-        fields = field_sets.default(mol, recipe.omega, True).nao
-        kind.plan_memory(counts, fields, kind.POINTS_PER_ATOM * mol.natm, resources)
+    plan.check(mf, recipe)
 
 
 def derivatives(
@@ -59,8 +53,13 @@ def derivatives(
 ) -> relaxation.Derivatives:
     """Of the energy with the fluid ``cm`` and the tuned functional on ``grids``."""
     slope = None if cm is None else cm.kind.slope(cm.job())
-    exchange = fock.exchange(mf) if recipe.is_hybrid else [fock.Exchange(1.0, recipe.omega, fock.exchange_fit(mf))]
-    energy = relaxation.Energy(exchange, functional.for_forces(grids, recipe), slope)
-    return relaxation.derivatives(
-        mf.remove_soscf(), energy, convergence, Resources(mf.max_memory, logger.new_logger(mf))
-    )
+    omega, own = recipe.omega, fock.exchange(mf)
+    if on_mesh.applies(mf):
+        exchange = [fock.Exchange(1.0, omega, on_mesh.mesh(mf, omega, final=True))]
+        own = [fock.Exchange(term.weight, omega, on_mesh.mesh(mf, omega, final=False)) for term in own]
+    else:
+        exchange = own or [fock.Exchange(1.0, omega, fock.exchange_fit(mf))]
+    energy = relaxation.Energy(exchange, functional.for_forces(grids, recipe), slope, own)
+    with on_mesh.session(mf, complete=True):
+        resources = Resources(mf.max_memory, logger.new_logger(mf))
+        return relaxation.derivatives(mf.remove_soscf(), energy, convergence, resources)

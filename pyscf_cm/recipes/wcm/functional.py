@@ -11,6 +11,7 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.core import functionals
 from pyscf_cm.host import mean_field
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import xc
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
@@ -67,7 +68,9 @@ def long_range_exchange(mean_fields: Sequence[SCF], omega: float) -> np.ndarray:
     """Of mean fields in one basis. The integrals stay with their fit, for the forces."""
     energies = np.zeros(len(mean_fields))
     for index, mf in enumerate(mean_fields):
-        if mf.mol.nelectron:
+        if mf.mol.nelectron and (found := on_mesh.energy(mf, omega)) is not None:
+            energies[index] = found
+        elif mf.mol.nelectron:
             density = mf.make_rdm1()
             with serial_blas():
                 energies[index] = -np.vdot(density, mf.get_k(mf.mol, density, omega=omega)) / (

@@ -7,6 +7,7 @@ from pyscf import dft, gto
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.molecular.integrals.split_fit import SplitFit
@@ -14,6 +15,7 @@ from pyscf_cm.recipes.counterpoise import Tuning
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
 from pyscf_cm.recipes.rsh import RSH
 from pyscf_cm.recipes.scf_runs import copy_for
+from pyscf_cm.recipes.wcm import plan
 
 # The SCF only has to find the density, so it has a coarse grid. The energy is then taken on a fine one.
 SCF_LEVEL, FINAL_LEVEL = 0, 2
@@ -66,13 +68,13 @@ def prepare(mf: SCF) -> SharedXC | None:
         mf.grids.build(with_non0tab=True)
     if not mf.mol.nelectron:
         return None
-    shared = SharedXC.if_it_fits(mf, NEGLIGIBLE)
+    shared = SharedXC.if_it_fits(mf, NEGLIGIBLE, plan.of_mean_field(mf).memory)
     with_df = getattr(mf, "with_df", None)
     if isinstance(with_df, SplitFit):
         with_df.max_memory = mf.max_memory
-        if omega := mean_field.range_of_exchange(mf):
+        if (omega := mean_field.range_of_exchange(mf)) and not on_mesh.applies(mf):
             with_df.integrals(omega)
-        with_df.integrals(None)
+        with_df.hartree()
     return shared
 
 

@@ -16,19 +16,22 @@ from pyscf.scf.hf import SCF
 from pyscf_cm.host import atoms, cores, inputs, mean_field, pickling
 from pyscf_cm.host.atoms import with_electrons
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import fock, gradients
 from pyscf_cm.molecular.grad.gradients import Gradients
 from pyscf_cm.molecular.grad.hessian import Hessian
 from pyscf_cm.molecular.grad.relaxation import Convergence, Derivatives
 from pyscf_cm.molecular.integrals import bases
-from pyscf_cm.recipes import fragments, scf_runs
+from pyscf_cm.molecular.integrals.cuts import checked as checked_cuts
+from pyscf_cm.molecular.integrals.split_fit import SplitFit
+from pyscf_cm.recipes import dense_steps, fragments, scf_runs
 from pyscf_cm.recipes.recipe import BY_ORBITALS, OMEGA_CM, Recipe
-from pyscf_cm.recipes.wcm import energy, following, functional, hybrid
+from pyscf_cm.recipes.wcm import energy, following, functional, hybrid, plan
 from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.recipes.wcm.cluster import Cluster
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.runtime import options
-from pyscf_cm.runtime.resources import Resources, serial_blas
+from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.results import Keeper, Kept
 
 Lists = Sequence[Sequence[int]]
@@ -52,12 +55,13 @@ class WCM(lib.StreamObject, Keeper):
         orbitals: 'rsh' for omega-CM, or 'pbe' for omega-CM@PBE, the recipe that solids have. ``mf`` follows it.
         mf: the mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()`` or ``mf.PCM()``.
         grid_level: that of the grid for the final energy. With None it is 2, or ``mf.grids`` if you changed that.
+        cuts: what a large system leaves out: 'normal', 'tight' for a check, or 'none'.
         executor: a ``concurrent.futures.Executor`` for the fragments' mean fields.
         e_tot, e_mean_field, e_corr_lr: the energy and its two parts; None until ``kernel()`` has run, and again once
             the molecule or a setting has changed.
     """
 
-    _keys: ClassVar[set[str]] = {"mf", "recipe", "orbitals", "grid_level", "executor", *_ENERGIES}
+    _keys: ClassVar[set[str]] = {"mf", "recipe", "orbitals", "cuts", "grid_level", "executor", *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
     recipe: Recipe = OMEGA_CM
@@ -86,7 +90,7 @@ class WCM(lib.StreamObject, Keeper):
         self._seen = following.Seen.now(self.mf, self._sources)
 
     def set(self, **settings: object) -> WCM:
-        known = "orbitals", "mf", "grid_level", "executor", "verbose", "stdout", "max_memory"
+        known = "orbitals", "mf", "cuts", "grid_level", "executor", "verbose", "stdout", "max_memory"
         options.refuse_unknown(settings, known)
         for name in sorted(settings, key=known.index):
             setattr(self, name, settings[name])
@@ -107,6 +111,18 @@ class WCM(lib.StreamObject, Keeper):
             self._seen = following.Seen.now(self.mf, self._sources)
 
     @property
+    def cuts(self) -> str:
+        return plan.cuts_of(self.mf)
+
+    @cuts.setter
+    def cuts(self, name: str) -> None:
+        if (name := checked_cuts(name)) != self.cuts:
+            if not isinstance(getattr(self.mf, "with_df", None), SplitFit):
+                raise ValueError("cuts belongs to WCM's own density fit, and this mean field has another, or none.")
+            for layer in mean_field.layers(self.mf):
+                layer.with_df.cuts = name
+
+    @property
     def mol(self) -> gto.Mole:
         return self.mf.mol
 
@@ -123,10 +139,10 @@ class WCM(lib.StreamObject, Keeper):
         log.info("\n******** WCM ********")
         log.info("orbitals = %s, omega = %g", self.orbitals, self.recipe.omega)
         log.info("shares of %s = %s", " and ".join(self.recipe.replacements), self.recipe.shares)
-        log.info("grid_level = %s, max_memory = %s MB", self.grid_level, self.max_memory)
+        log.info("cuts = %s, grid_level = %s, max_memory = %s MB", self.cuts, self.grid_level, self.max_memory)
         return self
 
-    def _check(self) -> int | None:
+    def _check(self, systems: int = 1) -> int | None:
         """Returns the level of the final grid."""
         if stray := [name for name in vars(self) if not name.startswith("_") and name not in self._keys]:
             raise AttributeError(f"WCM has no option {stray[0]!r}. Settings of the SCF belong on its attribute mf.")
@@ -136,7 +152,7 @@ class WCM(lib.StreamObject, Keeper):
         if self.grid_level is not None and options.whole_number("grid_level", self.grid_level, 0) > 9:
             raise ValueError(f"grid_level must be from 0 to 9; it is {self.grid_level!r}.")
         cores.require(self.mol)
-        energy.plan_memory(self.mf, self.recipe)
+        plan.check(self.mf, self.recipe, systems, self._forces_follow)
         self.dump_flags()
         if bases.lacks_diffuse_functions(self.mol):
             logger.warn(
@@ -151,14 +167,12 @@ class WCM(lib.StreamObject, Keeper):
         level, mf = self._check(), self.mf
         if dm0 is not None and np.ndim(dm0) == 2:
             dm0 = np.array([dm0 / 2] * 2)
-        with serial_blas():  # NumPy's idle BLAS threads would spin against PySCF's OpenMP threads
+        keep = self._forces_follow and not on_mesh.is_large(mf)  # a large fit is quickly made again
+        with scf_runs.releasing(mf, keep), dense_steps.threads(mf):
             scf_runs.run_scf(mf, "the molecule", dm0, hybrid.prepare(mf), lowest=True)
-        if not self._forces_follow:
-            scf_runs.release(mf)
-        resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
-        tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
-        if not self._forces_follow:
-            scf_runs.release(mf)  # of the exchange, where the SCF had none
+        with scf_runs.releasing(mf, keep):
+            resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
+            tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
         fluid = energy.fluid(mf, None, self.recipe)
         long = 0.0 if fluid is None else fluid.long_range_correlation()
         self._seen = following.Seen.now(mf, self._sources)
@@ -216,7 +230,7 @@ class WCM(lib.StreamObject, Keeper):
 
     def binding_of(self, found: list[fragments.Fragment]) -> Binding:
         """For fragments that are settled."""
-        level = self._check()
+        level = self._check(1 + len(found))
         for index, fragment in enumerate(found):
             logger.note(self, "WCM: fragment %d is %s", index, fragment)
         result = Binding(Cluster(self.mf, found, level, self.executor, self.recipe))
@@ -286,6 +300,8 @@ class WCM(lib.StreamObject, Keeper):
             with lib.temporary_env(self.mf, **settings), lib.temporary_env(self, _forces_follow=True):
                 solved, results = self._solution(), self._current()
             self._current().update(results)  # a tighter SCF answers for the user's too
+        else:
+            plan.check(self.mf, self.recipe, 0, forces=True)
         mf, grids, fluid = solved
         try:
             return self._once(str(convergence), lambda: energy.derivatives(mf, fluid, grids, convergence, self.recipe))

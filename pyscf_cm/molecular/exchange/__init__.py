@@ -1,0 +1,1 @@
+"""Long-range exchange of a large molecule, by quadrature over the pairs of local orbitals that overlap."""

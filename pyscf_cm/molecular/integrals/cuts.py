@@ -1,0 +1,39 @@
+"""All that a large system leaves out, at each setting of the option ``cuts``. docs/large.md shows what each costs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from pyscf_cm.runtime import options
+
+
+class Quadrature(NamedTuple):
+    """Of long-range exchange on a grid."""
+
+    level: int  # PySCF's
+    kernel: float  # what the interpolation may miss of the interaction, under a model density
+    pair: float  # int |psi_i psi_j| in a region, times that in all space
+
+
+class Thinning(NamedTuple):
+    """Of the fluid's fields and pairs in a region."""
+
+    redundant: float  # the squared norm, under the density, that the few fields may miss: far below the damping
+    pair: float  # like ``Quadrature.pair``, on a bound
+
+
+class Cuts(NamedTuple):
+    product: float  # the size of a product of two primitives, in J
+    penetration: float  # the error in an integral from taking a distant Gaussian for a point
+    scf: Quadrature  # it only has to give the density
+    energy: Quadrature
+    fluid: Thinning
+
+
+NORMAL = Cuts(1e-10, 1e-8, Quadrature(1, 1e-5, 1e-6), Quadrature(1, 3e-7, 3e-8), Thinning(1e-13, 1e-7))
+TIGHT = Cuts(1e-12, 1e-10, Quadrature(2, 1e-6, 1e-8), Quadrature(3, 1e-8, 1e-10), Thinning(2e-14, 1e-9))
+LEVELS: dict[str, Cuts | None] = {"normal": NORMAL, "tight": TIGHT, "none": None}
+
+
+def checked(name: object) -> str:
+    return options.choice("cuts", name, tuple(LEVELS))
