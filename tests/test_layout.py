@@ -19,8 +19,9 @@ GEOMETRIES, KINDS = {"molecular", "pbc", "jellium"}, {"single", "orbital", "feyn
 BELOW = {"runtime": set(), "core": {"runtime"}, "host": {"runtime"}, "kinds": {"core", "runtime"}}
 BELOW["base"] = {*BELOW}
 BELOW |= {geometry: {*BELOW} for geometry in GEOMETRIES}
-for layer in ("recipes", "jobs", "cli"):
+for layer in ("recipes", "jobs"):
     BELOW[layer] = {*BELOW}
+BELOW["cli"] = {*BELOW, "solids"}
 
 
 def imports(module):

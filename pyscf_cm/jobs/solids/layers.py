@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pyscf.data import nist
 
 from pyscf_cm.jobs.solids import cells, checks, files, molecules, results, sampling, stacks, symmetry
+from pyscf_cm.jobs.solids.accuracy import Reach
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.jobs.solids.results import MEV, Curve
 from pyscf_cm.jobs.solids.runs import Point
@@ -87,7 +88,7 @@ def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndar
         mesh = together = job.sampling(whole, along)
         if (across := whole.pbc & ~along).any():
             space = sampling.Space(moved[0].cell.array, whole.pbc, symmetry.rotations(whole))
-            reach = job.reach(whole)._replace(k=job.accuracy.insulator.k)
+            reach = Reach(job.accuracy.insulator.k, job.reach(whole).q)
             together = sampling.stacked(mesh, space, across, reach, job.kmesh)
         if mesh.qpoints is not None:  # one piece stands for others, which lie otherwise among the q points
             turned = np.vstack([mesh.qpoints @ turn * along for turn in symmetry.rotations(whole)]) % 1

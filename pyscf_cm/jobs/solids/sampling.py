@@ -151,7 +151,7 @@ def choose(space: Space, reach: Reach, skew: float) -> Sampling:
         return Sampling((1, 1, 1))
     found = _cheapest(space, space.meshes(reach.k), reach.q, skew)
     if found is None:
-        return choose(space, reach._replace(k=1.3 * reach.k), skew)
+        return choose(space, Reach(1.3 * reach.k, reach.q), skew)
     return replace(found, kshift=space.shift(found.kmesh))
 
 

@@ -111,7 +111,7 @@ def test_forces_are_the_slopes_of_the_energy(orbitals, nothing_is_stored):
 
 @pytest.mark.slow
 def test_so_they_are_beyond_800_fields():
-    calculation = WCM(ice(12, "6-31g"))
+    calculation = WCM(ice(14, "6-31g"), orbitals="pbe")
     check_slope(calculation, 2e-5, step=1e-2)
     problem = calculation.fluid().kind.problem(calculation.fluid().job())
     assert problem.thinned and problem.fields.size > 800
