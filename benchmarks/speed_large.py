@@ -11,16 +11,24 @@ import argparse
 import functools
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import blas  # noqa: F401
 import dimers
 import mean_fields
-from speed_wcm import density_functional
+import numpy as np
+from pyscf import dft, gto
+from pyscf.dispersion.dftd4 import DFTD4Dispersion
+from speed_wcm import SIGNS
 from timing import Cost, cost, exponent, header, row
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
+from pyscf_cm.recipes.wcm import functional
+from pyscf_cm.recipes.wcm.binding import KILOCALORIES, Binding
+from pyscf_cm.runtime.resources import Resources
 
 RECIPES = {"rsh": "ωCM", "pbe": "ωCM@PBE"}
 PARTS = ("waters", "forces", "memory", "growth", "l7", "peer")
@@ -42,12 +50,46 @@ def on_waters(job: str, count: int, orbitals: str, cuts: str, max_memory: int) -
     }[job]
 
 
-def on_complex(entry: dict, method: str) -> Callable[[], float]:
-    parts = [mean_fields.molecule([(symbol, place) for symbol, *place in entry[key]], dimers.BASIS) for key in "ab"]
-    if method == "d4":
-        return lambda: KILOCALORIES * density_functional("pbe", parts)
-    _load_the_code(method)
-    return lambda: KILOCALORIES * WCM(parts, orbitals=method, max_memory=8000).interaction_energy().total
+def molecules(entry: dict) -> list[gto.Mole]:
+    return [mean_fields.molecule([(symbol, place) for symbol, *place in entry[key]], dimers.BASIS) for key in "ab"]
+
+
+class Finished:
+    """Its pickle is made after the clock has stopped. On PBE's orbitals it also has PBE-D4, from the same SCFs."""
+
+    def __init__(self, result: Binding, parts: list[gto.Mole]) -> None:
+        self.result, self.parts = result, parts
+
+    def __reduce__(self) -> tuple[object, ...]:
+        fields = [cm.mf for cm in self.result.calculations]
+        mol = fields[0].mol
+        values = {"wcm": KILOCALORIES * self.result.total, "dropped": mol.nao - len(fields[0].mo_occ)}
+        if fields[0].xc == "PBE":
+            recipe, grids = replace(OMEGA_CM_PBE, functionals=("PBE",)), (fields[0].grids, grid.of_level(mol, 2))
+            coarse, fine = (functional.integrate(fields, own, Resources.default(), 1, recipe)[:, 0] for own in grids)
+            pairwise = [DFTD4Dispersion(m, "pbe", atm=True).get_dispersion()["energy"] for m in (mol, *self.parts)]
+            values["d4"] = KILOCALORIES * SIGNS @ ([mf.e_tot for mf in fields] + fine - coarse + pairwise)
+        return dict, (values,)
+
+
+def on_complex(entry: dict, orbitals: str) -> Callable[[], Finished]:
+    _load_the_code(orbitals)
+    parts = molecules(entry)
+    return lambda: Finished(WCM(parts, orbitals=orbitals, max_memory=8000).interaction_energy(), parts)
+
+
+def on_peer(entry: dict) -> Callable[[], object]:
+    """One potential of PySCF's PBE. Its J is left out, as if the integrals were stored and cost nothing."""
+    mf = dft.RKS(gto.conc_mol(*molecules(entry)), xc="pbe")
+    mf.grids.build(with_non0tab=True)
+    orbitals = np.random.default_rng(0).normal(size=(mf.mol.nao, mf.mol.nelectron // 2)) / mf.mol.nao
+    density = mf.make_rdm1(orbitals, np.full(orbitals.shape[1], 2.0))
+    return lambda: dft.numint.NumInt().nr_rks(mf.mol, mf.grids, "pbe", density, max_memory=8000)[0]
+
+
+def complex_cost(entry: dict, orbitals: str) -> Cost:
+    compute = functools.partial(cost, on_complex, entry, orbitals)
+    return mean_fields.stored(f"large_{entry['name']}_{orbitals}", compute)
 
 
 def waters(job: str, count: int = 24, orbitals: str = "rsh", cuts: str = "normal", max_memory: int = 3000) -> Cost:
@@ -79,16 +121,19 @@ def main(parts: list[str], l7: Path | None) -> None:
             both = waters("energy", 24, orbitals), waters("energy", 100, orbitals, max_memory=16000)
             slopes = (exponent((24, 100), [spent[column] for spent in both]) for column in (0, 1))
             row(name, *cells(both[0]), *cells(both[1]), *(f"{slope:.1f}" for slope in slopes))
-    methods = {**RECIPES} if "l7" in parts else {}
-    methods |= {"d4": "PBE-D4"} if "peer" in parts else {}
-    if methods and l7:
-        header("complex", "first reference", "revised", "method", "seconds", "peak MB", "kcal/mol")
-        for entry in json.loads(l7.read_text()):
-            for method, name in methods.items():
-                spent = mean_fields.stored(
-                    f"large_{entry['name']}_{method}", functools.partial(cost, on_complex, entry, method)
-                )
-                row(entry["name"], entry["first"], entry["revised"], name, *cells(spent), f"{spent.value:.2f}")
+    entries = json.loads(l7.read_text()) if l7 else []
+    if "l7" in parts and entries:
+        header("complex", "first", "revised", "ωCM", "ωCM@PBE", "PBE-D4", "s (MB)", "on PBE", "functions dropped")
+        for entry in entries:
+            ours, on_pbe = (complex_cost(entry, orbitals) for orbitals in RECIPES)
+            values = entry["first"], entry["revised"], ours.value["wcm"], on_pbe.value["wcm"], on_pbe.value["d4"]
+            times = ("{} ({})".format(*cells(spent)) for spent in (ours, on_pbe))
+            row(entry["name"], *(f"{value:.2f}" for value in values), *times, ours.value["dropped"])
+    for entry in (entry for entry in entries if "peer" in parts and entry["name"] == "c2c2pd"):
+        spent = mean_fields.stored("large_peer", functools.partial(cost, on_peer, entry))
+        header("coronene dimer", "seconds", "peak MB")
+        row("one potential of PySCF's PBE", *cells(spent))
+        row("ωCM, the whole binding", *cells(complex_cost(entry, "rsh")))
 
 
 if __name__ == "__main__":

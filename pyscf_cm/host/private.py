@@ -82,8 +82,8 @@ def using_numint(mf: SCF, other: LibXCMixin) -> AbstractContextManager[object]:
 
 
 @contextmanager
-def overriding(mf: SCF, **methods: object) -> Iterator[None]:
-    """Other methods for a while, with no complaint from PySCF and no trace on the mean field."""
+def overriding(mf: lib.StreamObject, **methods: object) -> Iterator[None]:
+    """Other methods for a while, with no complaint from PySCF and no trace on the object."""
     new = {**methods, "_keys": {*mf._keys, *methods}}
     old = {name: vars(mf)[name] for name in new if name in vars(mf)}
     vars(mf).update(new)

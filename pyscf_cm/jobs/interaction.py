@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 import numpy as np
-from pyscf import dft, gto
+from pyscf import gto
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 from scipy.linalg import block_diag
@@ -80,7 +80,7 @@ def _twins(calculations: list[MolecularCMRPA]) -> list[np.ndarray]:
 
 
 def _populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
-    grids = dft.Grids(mol).set(level=1, verbose=0).build(sort_grids=False)
+    grids = grid.of_level(mol, 1)
     shares = []
     for atom in range(mol.natm):
         cell = grids.atm_idx == atom

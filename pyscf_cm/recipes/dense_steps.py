@@ -12,21 +12,46 @@ from pyscf_cm.host import mean_field, private
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.runtime.resources import serial_blas
 
+DEPENDENT = 1e-13  # added to the unit diagonal of the errors' overlaps
+
 
 class DIIS(scf.diis.CDIIS):
-    """PySCF's, with no file, and with the error formed from the occupied orbitals."""
+    """Pulay's, with no file. When the potential's ``offset`` changes, the earlier steps are given the new one."""
 
-    def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, *args: object, **kwargs: object) -> np.ndarray:
-        self.incore = True
-        if (factors := mean_field.factors(d)) is None or self.damp or self.rollback:
-            return super().update(s, d, f, *args, **kwargs)
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        self._steps: list[tuple[np.ndarray, np.ndarray]] = []  # Fock matrices and their errors
+        self._offset: np.ndarray | float | None = None
+
+    def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
         x, focks = self.Corth, np.reshape(f, (-1, *s.shape))
-        halves = np.array([(x.T @ (s @ c)) @ (c.T @ fock @ x) for c, fock in zip(factors, focks, strict=True)])
-        return lib.diis.DIIS.update(self, f, xerr=(halves.swapaxes(1, 2) - halves).ravel())
+        if (factors := mean_field.factors(d)) is None:
+            halves = x.T @ s @ np.reshape(np.asarray(d), focks.shape) @ focks @ x
+        else:
+            halves = np.array([(x.T @ (s @ c)) @ (c.T @ fock @ x) for c, fock in zip(factors, focks, strict=True)])
+        return np.asarray(lib.pack_tril(halves.swapaxes(1, 2) - halves).ravel())
+
+    def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, *args: object, **_: object) -> np.ndarray:
+        last, self._offset = self._offset, getattr(args[-1], "offset", None)
+        if self._offset is not last and self._steps:
+            change = self._error(s, d, shift := np.subtract(self._offset, last))
+            for fock, error in self._steps:
+                fock += shift
+                error += change
+        self._steps = [*self._steps, (np.array(f), self._error(s, d, f))][-self.space :]
+        products = np.array([[one @ other for _, one in self._steps] for _, other in self._steps])
+        norms = np.sqrt(products.diagonal()) + np.finfo(float).eps ** 2
+        weights = np.linalg.solve(products / np.outer(norms, norms) + DEPENDENT * np.eye(len(norms)), 1 / norms) / norms
+        return np.asarray(sum(w * fock for w, (fock, _) in zip(weights / weights.sum(), self._steps, strict=True)))
 
 
 def used_by(mf: SCF) -> AbstractContextManager[object]:
-    return private.overriding(mf, DIIS=DIIS) if on_mesh.is_large(mf) and mf.DIIS is scf.diis.CDIIS else nullcontext()
+    plain = mf.DIIS is scf.diis.CDIIS and not mf.diis_damp and not mf.diis_space_rollback
+    return private.overriding(mf, DIIS=DIIS) if on_mesh.is_large(mf) and plain else nullcontext()
+
+
+def takes_offsets(mf: SCF) -> bool:
+    return mf.DIIS is DIIS and not isinstance(mf.diis, lib.diis.DIIS)
 
 
 def threads(mf: SCF) -> AbstractContextManager[object]:

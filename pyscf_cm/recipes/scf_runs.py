@@ -13,7 +13,7 @@ from pyscf.scf.hf import SCF
 from pyscf_cm.host import mean_field, private
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
-from pyscf_cm.recipes import dense_steps, states
+from pyscf_cm.recipes import dense_steps, rough_steps, states
 
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
@@ -121,7 +121,7 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
     if guess is not None and not unrestricted:
         guess = guess.sum(axis=0)
     with _tuned(mf, shared) as exchange, _quiet_occupations(mf):
-        mf.kernel(dm0=guess)
+        rough_steps.solve(mf, guess, exchange)
         if states.has_whole_occupations(mf):
             if unrestricted and not mf.converged:
                 states.minimise(mf, mf.mo_coeff)

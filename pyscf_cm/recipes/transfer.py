@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from pyscf import dft, gto
+from pyscf import gto
 from pyscf.data import radii
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
@@ -28,7 +28,7 @@ def gains(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> 
     """The electrons in each fragment's Becke cells, beyond those of the separate fragments' densities."""
     mol = whole.mol
     change = spin_densities(whole).sum(axis=0) - sum(spin_densities(mf).sum(axis=0) for mf in singles)
-    grids, by_atom = dft.Grids(mol).set(level=0, verbose=0).build(sort_grids=False), np.zeros(mol.natm)
+    grids, by_atom = grid.of_level(mol, 0), np.zeros(mol.natm)
     for atom in range(mol.natm):
         cell = grids.atm_idx == atom
         alive, values = grid.living_values(mol, grids.coords[cell], 0)

@@ -18,6 +18,7 @@ TOLERANCE, EDGE = 1e-4, 0.7
 
 
 def matrix(mesh: Mesh, coefficients: np.ndarray) -> np.ndarray:
+    mesh = mesh.rough or mesh
     blocks = [block for region in mesh.regions for block in region.blocks]
     values = [psi for region in mesh.orbitals(coefficients) for psi in region]
     norms = np.array([psi**2 @ abs(mesh.weights[block]) for psi, block in zip(values, blocks, strict=True)])

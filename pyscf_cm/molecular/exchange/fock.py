@@ -18,8 +18,7 @@ from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.exchange.pairs import Exchange, Pairs
 from pyscf_cm.molecular.integrals import local_orbitals
 
-# The squared change of an orbital. Below the first the pairs stay, so that an SCF can converge on a smooth energy.
-SETTLED, UNCHANGED = 1e-5, 1e-22
+UNCHANGED = 1e-22  # the squared change of an orbital
 STEP = 1e-5  # the length of the largest column in a difference quotient
 LEAST_OCCUPATION = 1e-2  # a smaller one would magnify the errors in its orbital's K
 NO_CHARGE = 1e-3
@@ -60,7 +59,7 @@ class Spin:
 
     def _localise(self, last: Spin | None) -> tuple[np.ndarray, Pairs | None, np.ndarray | None]:
         rotation, distance = (None, np.inf) if last is None else self._nearest(last._anchor)
-        if last is not None and rotation is not None and distance < SETTLED:
+        if last is not None and rotation is not None and distance < self._mesh.settings.settled:
             return rotation, last._pairs, last._anchor
         return localiser(self._mesh, self.orbitals, rotation), None, None
 

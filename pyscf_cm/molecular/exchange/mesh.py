@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy.linalg
 import scipy.spatial
-from pyscf import dft, gto
+from pyscf import gto
 
 from pyscf_cm.core import boys, harmonics, linalg
 from pyscf_cm.molecular.integrals import gaussians, grid
@@ -86,13 +86,20 @@ def _groups(mol: gto.Mole) -> list[np.ndarray]:
 
 
 class Mesh:
-    """It depends on the atoms' places alone, ghosts included, so a complex and its fragments have the same."""
+    """It depends on the atoms' places alone, ghosts included, so a complex and its fragments have the same.
 
-    def __init__(self, mol: gto.Mole, omega: float, settings: Quadrature, resources: Resources) -> None:
+    ``rough`` is a coarser one, which serves the empty orbitals.
+    """
+
+    def __init__(
+        self, mol: gto.Mole, omega: float, settings: Quadrature, resources: Resources, rough: Mesh | None = None
+    ) -> None:
+        self.rough = rough
         self.mol, self.omega, self.settings, self.basis = mol, omega, settings, gaussians.Basis(mol)
-        self.grids = dft.Grids(mol).set(level=settings.level, verbose=0).build(sort_grids=False)
+        self.grids = grid.of_level(mol, settings.level)
         self.points, self.weights = self.grids.coords, self.grids.weights
-        self.overlap, self.position = mol.intor_symmetric("int1e_ovlp"), mol.intor_symmetric("int1e_r")
+        self.overlap: np.ndarray = rough.overlap if rough else mol.intor_symmetric("int1e_ovlp")
+        self.position: np.ndarray = rough.position if rough else mol.intor_symmetric("int1e_r")
         self.workers = resources.workers(0, 64 * grid.SMALL_BLOCK * mol.nao)
         distances = scipy.spatial.cKDTree(mol.atom_coords()).query(self.points)[0]
         mass = abs(self.weights) * sum(height * np.exp(-decay * distances) for height, decay in MODEL)

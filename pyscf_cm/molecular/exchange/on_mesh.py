@@ -37,6 +37,10 @@ def _energy(mesh: Mesh, local: list[np.ndarray]) -> float:
     return -sum(Exchange(mesh, orbitals).energy for orbitals in local if orbitals.size) * len(local) / 4
 
 
+def _counted(builder: fock.Builder, factors: list[np.ndarray]) -> float:
+    return -sum(spin.energy for spin in builder.spins_of(factors) if spin) * len(factors) / 4
+
+
 def _localised(mesh: Mesh, factors: list[np.ndarray]) -> list[np.ndarray]:
     return [c @ fock.localiser(mesh, c) if c.size else c for c in factors]
 
@@ -54,14 +58,30 @@ class Session:
     def __init__(self, mf: SCF, builder: fock.Builder | None) -> None:
         self._mf, self._builder = mf, builder
         self._finished: np.ndarray | None = None
+        self._rough: tuple[np.ndarray, float] | None = None  # orbitals from rough steps, and their rough exchange
+
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """For an SCF whose energy has the K of ``mf.with_df.rough()``."""
+        mf, fine = self._mf, self._builder
+        if fine is None or fine.mesh.rough is None:
+            yield
+            return
+        builder = fock.Builder(fine.mesh.rough, len(fine.spins), False)
+        with mf.with_df.rough().exchange_from(builder):
+            yield
+        self._rough = (mf.mo_coeff, _counted(builder, _factors(mf))) if any(builder.spins) else None
 
     def finish(self) -> None:
         """Give a solution the exchange among its empty orbitals, and its energy the fine mesh."""
         mf, builder = self._mf, self._builder
-        if builder is None or not any(builder.spins) or not mf.converged or mf.mo_coeff is self._finished:
+        before = self._rough[1] if self._rough and self._rough[0] is mf.mo_coeff else None
+        if builder is None or not mf.converged or mf.mo_coeff is self._finished:
+            return
+        if before is None and not any(builder.spins):
             return
         factors, coarse = _factors(mf), builder.mesh
-        before = -sum(spin.energy for spin in builder.spins_of(factors) if spin) * len(factors) / 4
+        before = _counted(builder, factors) if before is None else before
         local = _localised(coarse, factors)
         mf.e_tot += _energy(mesh(mf, coarse.omega, final=True), local) - before
         orbitals, levels = np.array(mf.mo_coeff), np.array(mf.mo_energy)

@@ -65,7 +65,7 @@ def _adjoints(
         (*total.matrices(), total.x) for total in problem.sums(regions)
     ]
     spins, by_metric = by_matrices(problem, [(s[:-3, :-3].copy(), a[:-3, :-3].copy()) for s, a, _ in totals])
-    fields, thin = problem.fields, problem.thinning if problem.thinned else None
+    fields, thin = problem.fields, problem.thinning
     by_metric /= np.outer(fields.norms, fields.norms)
     gradient = two_electron.metric_gradient(problem.mol, fields.auxmol, fields.omega, by_metric)
     return [

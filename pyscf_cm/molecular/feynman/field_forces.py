@@ -90,7 +90,7 @@ def in_region(
     if not any(map(len, alive)):
         return gradient, by_values
     mass = np.sum([region.mass(index, spin) for index, spin in enumerate(problem.spins)], axis=0)
-    chosen, expand = matrices.thin_out(fields, region.points, mass, problem.thinning if problem.thinned else None)
+    chosen, expand = matrices.thin_out(fields, region.points, mass, problem.thinning)
     chosen, expand = (chosen[:-3], None) if expand is None else (chosen, np.ascontiguousarray(expand[:, :-3]))
     spins = [_Spin(*own, expand) for own in zip(problem.spins, adjoints, alive, strict=True)]
     for owner, part in cells(problem, region):

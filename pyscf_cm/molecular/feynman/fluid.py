@@ -28,22 +28,24 @@ class Problem(NamedTuple):
     fields: Fields
     grids: dft.Grids
     resources: Resources
-    thinning: cuts.Thinning | None = cuts.NORMAL.fluid
+    limits: cuts.Cuts | None = cuts.NORMAL
 
     def regions(self, owners: np.ndarray | None = None) -> tuple[dict[int, matrices.Region], list[np.ndarray]]:
         block = grid.Block(self.grids.coords, self.grids.weights)
         return matrices.regions(self.mol, self.spins, block, self.resources, owners)
 
     @property
+    def thinning(self) -> cuts.Thinning | None:
+        return matrices.thinning(self.limits, self.fields.size, self.fields.may_thin)
+
+    @property
     def thinned(self) -> bool:
-        return bool(self.thinning) and self.fields.may_thin and self.fields.size > matrices.FEWEST_TO_THIN
+        return self.thinning is not None
 
     def sums(
         self, regions: list[matrices.Region], thin: bool = True, among: list[matrices.Sums] | None = None
     ) -> list[matrices.Sums]:
-        return matrices.sums(
-            regions, self.fields, self.spins, self.resources, thin and self.thinned and self.thinning, among
-        )
+        return matrices.sums(regions, self.fields, self.spins, self.resources, thin and self.thinning, among)
 
 
 def solve(problem: Problem, structure: np.ndarray, f_sum: np.ndarray) -> tuple[modes.Modes, np.ndarray, np.ndarray]:

@@ -59,13 +59,13 @@ class MolecularFeynman(MolecularKind):
             )
         fields = Fields(self._functions(job, core_frozen, extra), job.omega, self.auxbasis is None or extra is not None)
         counts, limits = [spin.counts for spin in spins], cuts.LEVELS[cuts.checked(self.cuts)]
-        thin = bool(limits) and fields.may_thin and fields.size > matrices.FEWEST_TO_THIN
-        plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources, thin)
+        thin = matrices.thinning(limits, fields.size, fields.may_thin)
+        plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources, bool(thin))
         default = grid.default_settings(mol, job.omega, core_frozen, more_radii=MORE_RADII)
         grids = grid.reaching(mol, grid.as_grids(mol, self.grids), default, job.ground.loose_orbitals())
-        plan_memory(counts, fields.size, grids.size, job.resources, thin)
+        plan_memory(counts, fields.size, grids.size, job.resources, bool(thin))
         job.resources.log.info("Feynman fluid: %d fields, %d grid points", fields.size - 3, grids.size)
-        return fluid.Problem(mol, spins, fields, grids, job.resources, limits.fluid if limits else None)
+        return fluid.Problem(mol, spins, fields, grids, job.resources, limits)
 
     def problem(self, job: Job) -> fluid.Problem:
         return job.once("Feynman fluid", lambda: self._build(job))

@@ -63,6 +63,11 @@ class Region:
         return [(slice(i, min(i + CHUNK, end)), sign) for start, end, sign in runs for i in range(start, end, CHUNK)]
 
 
+def thinning(limits: cuts.Cuts | None, size: int, may_thin: bool = True) -> cuts.Thinning | None:
+    """That of so many fields, if they are thinned."""
+    return limits.fluid if limits and may_thin and size > FEWEST_TO_THIN else None
+
+
 def pairs_of(spin: Occupied) -> tuple[np.ndarray, np.ndarray]:
     """The orbitals i and j >= i of each row of X."""
     first, second = np.triu_indices(spin.active, m=len(spin.occupations))

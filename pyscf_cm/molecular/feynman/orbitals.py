@@ -16,7 +16,6 @@ from pyscf_cm.molecular.integrals import local_orbitals
 
 EQUAL_OCCUPATIONS = 1e-9
 FEWEST_TO_LOCALISE, FEWEST_FOR_BOYS = 8, 40
-PROBES = local_orbitals.PROBES
 CURE = "Freeze only orbitals that lie below the active ones; set_frozen() takes the core."
 
 

@@ -13,6 +13,7 @@ class Quadrature(NamedTuple):
     level: int  # PySCF's
     kernel: float  # what the interpolation may miss of the interaction, under a model density
     pair: float  # int |psi_i psi_j| in a region, times that in all space
+    settled: float = 1e-5  # the squared change of an orbital up to which the pairs stay, so that an SCF can converge
 
 
 class Thinning(NamedTuple):
@@ -28,10 +29,15 @@ class Cuts(NamedTuple):
     scf: Quadrature  # it only has to give the density
     energy: Quadrature
     fluid: Thinning
+    # How far from its last true J and K an SCF may end, in its tolerance of the gradient, and for the root of its count
+    # of electrons. The rough potential misses about a fortieth of that distance.
+    anchor: float = 12.0
 
 
 NORMAL = Cuts(1e-10, 1e-8, Quadrature(1, 1e-5, 1e-6), Quadrature(1, 3e-7, 3e-8), Thinning(1e-13, 1e-7))
-TIGHT = Cuts(1e-12, 1e-10, Quadrature(2, 1e-6, 1e-8), Quadrature(3, 1e-8, 1e-10), Thinning(2e-14, 1e-9))
+TIGHT = Cuts(1e-12, 1e-10, Quadrature(2, 1e-6, 1e-8), Quadrature(3, 1e-8, 1e-10), Thinning(2e-14, 1e-9), 1.0)
+_COARSE = Quadrature(0, 1e-4, 1e-5, 3e-3)
+ROUGH = Cuts(1e-9, 1e-6, _COARSE, _COARSE, NORMAL.fluid)  # for guesses and steps alone
 LEVELS: dict[str, Cuts | None] = {"normal": NORMAL, "tight": TIGHT, "none": None}
 
 

@@ -10,6 +10,7 @@ from pyscf import dft, gto
 from pyscf.data import elements
 
 from pyscf_cm.host import private
+from pyscf_cm.molecular.integrals import cells
 from pyscf_cm.runtime import options
 
 SMALL_BLOCK = 512  # points: the arrays of one orbital then stay in the second-level cache
@@ -74,6 +75,10 @@ def fingerprint(grids: object) -> object:
     return [getattr(grids, name) for name in (*SETTINGS, "coords", "weights")]
 
 
+def of_level(mol: gto.Mole, level: int) -> dft.Grids:
+    return cells.build(dft.Grids(mol).set(level=level, verbose=0), sort_grids=False)
+
+
 def build(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object]) -> dft.Grids:
     """``grids`` built for ``mol``, with the settings ``default`` if it has no level. The original is untouched."""
     same_atoms = grids.mol.natm == mol.natm and np.allclose(grids.mol.atom_coords(), mol.atom_coords(), 0, 1e-10)
@@ -83,7 +88,7 @@ def build(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object]) -> dft
     if grids.level is None:
         settings.update({"level": 1} if grids.atom_grid else default)
     settings["level"] = int(settings["level"])
-    return dft.Grids(mol).set(verbose=0, **settings).build(sort_grids=False)
+    return cells.build(dft.Grids(mol).set(verbose=0, **settings), sort_grids=False)
 
 
 def reaching(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object], loose: np.ndarray | None) -> dft.Grids:

@@ -33,6 +33,7 @@ IN_MEMORY = 0.7  # of the spare memory, for one array of integrals
 TIGHTEST, FEWEST_SHELLS = 4.8, (4, 3, 2, 1)
 # Times omega^2: an s and a p shell for the core, without which heavy atoms miss up to a millihartree.
 CORE = (100.0, 16.0)
+SPARSE = 2.4  # the least ratio of two exponents in the rough fit
 NO_WEIGHT = 1e-12  # a singular value of a density matrix
 LARGE = 600  # functions, with those of ghosts: from about here on the mesh is faster than the integrals
 MOST_STORED = 1.5e9  # bytes of integrals for J: beyond this a direct J is about as fast
@@ -124,6 +125,18 @@ def _diffuse(shells: atoms.Shells, has_core: bool, omega: float) -> atoms.Shells
     return kept + [[angular, [a * omega**2, 1.0]] for angular, a in enumerate(CORE) if has_core]
 
 
+def _few(shells: atoms.Shells, charge: int) -> atoms.Shells:
+    highest = 1 if charge <= 2 else 3 if charge <= 18 else 4
+    kept, last = [], [0.0] * (highest + 1)
+    for shell in sorted(shells, key=lambda s: min(row[0] for row in s[1:])):
+        angular, exponent = shell[0], min(row[0] for row in shell[1:])
+        is_core = len(shell) > 2
+        if angular <= highest and ((angular == 0 or charge > 10) if is_core else exponent > SPARSE * last[angular]):
+            kept.append(shell)
+            last[angular] = exponent
+    return kept
+
+
 def _factors(density: np.ndarray, hermi: int) -> list[tuple[np.ndarray, np.ndarray]]:
     tagged = mean_field.factors(density)
     if tagged is not None:
@@ -144,17 +157,19 @@ class SplitFit(fitting.SuitedFit):
     _builder: Builder | None = None
     _direct: DirectCoulomb | None = None
     _meshes: tuple[Mesh, ...] = ()
+    _rough: RoughFit | None = None
 
     def __init__(self, mol: gto.Mole, auxbasis: object = fitting.JK_FIT) -> None:
         super().__init__(mol, auxbasis)
         self._integrals: dict[float | None, Integrals] = {}
 
     def reset(self, mol: gto.Mole | None = None) -> SplitFit:
-        self._integrals, self._direct, self._meshes = {}, None, ()
+        self._integrals, self._direct, self._meshes, self._rough = {}, None, (), None
         return super().reset(mol)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_integrals": {}, "_direct": None, "_meshes": (), "_builder": None}
+        built = dict.fromkeys(("_direct", "_builder", "_rough"))
+        return {**super().__getstate__(), "_integrals": {}, "_meshes": (), **built}
 
     def functions(self, omega: float | None) -> gto.Mole:
         given = self.auxbasis
@@ -203,8 +218,15 @@ class SplitFit(fitting.SuitedFit):
         for mesh in self._meshes:
             if (mesh.omega, mesh.settings) == (omega, settings):
                 return mesh
-        self._meshes += (Mesh(self.mol, omega, settings, self._resources()),)
+        rough = None if settings == cuts.ROUGH.scf else self.rough().mesh(omega, cuts.ROUGH.scf)
+        self._meshes += (Mesh(self.mol, omega, settings, self._resources(), rough),)
         return self._meshes[-1]
+
+    def rough(self) -> RoughFit:
+        if self._rough is None:
+            self._rough = RoughFit(self.mol, self.auxbasis)
+            self._rough.set(verbose=self.verbose, stdout=self.stdout, max_memory=self.max_memory)
+        return self._rough
 
     def exchange_from(self, builder: Builder) -> AbstractContextManager[object]:
         return lib.temporary_env(self, _builder=builder)
@@ -222,3 +244,16 @@ class SplitFit(fitting.SuitedFit):
                 return None, k
             return None, self.integrals(omega).exchange(_factors(dm, hermi)).reshape(dm.shape)
         return super().get_jk(dm, hermi, with_j, with_k, direct_scf_tol, omega)
+
+
+class RoughFit(SplitFit):
+    """J from about half the fitting functions, and K on a coarse mesh, at any size. It serves steps and guesses."""
+
+    limits, is_large = cuts.ROUGH, True
+
+    def functions(self, omega: float | None) -> gto.Mole:
+        auxmol = super().functions(omega)
+        if omega is not None:
+            return auxmol
+        shells = {a: _few(atoms.shells(auxmol, a), gto.charge(grid.element(auxmol, a))) for a in range(auxmol.natm)}
+        return bases.on_atoms(auxmol, shells).set(cart=self.mol.cart)

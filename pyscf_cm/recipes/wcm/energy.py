@@ -17,8 +17,6 @@ from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
 from pyscf_cm.recipes.wcm import functional, plan
 from pyscf_cm.runtime.resources import Resources
 
-SCF_MATRICES = plan.SCF_MATRICES
-
 
 @dataclass(frozen=True)
 class Energy:

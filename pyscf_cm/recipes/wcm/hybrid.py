@@ -8,9 +8,9 @@ from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field
 from pyscf_cm.molecular.exchange import on_mesh
-from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.molecular.integrals import cells, grid
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
-from pyscf_cm.molecular.integrals.split_fit import SplitFit
+from pyscf_cm.molecular.integrals.split_fit import RoughFit, SplitFit
 from pyscf_cm.recipes.counterpoise import Tuning
 from pyscf_cm.recipes.recipe import OMEGA_CM, Recipe
 from pyscf_cm.recipes.rsh import RSH
@@ -21,6 +21,7 @@ from pyscf_cm.recipes.wcm import plan
 SCF_LEVEL, FINAL_LEVEL = 0, 2
 SCF_SETTINGS = {"conv_tol": 1e-7, "conv_check": False}
 NEGLIGIBLE = 1e-12  # squared norm left out of a basis function on a block of the SCF's grid
+LEAST_ROUGH = 150  # functions of a large complex's fragment, from which the rough J and K give its guess sooner
 
 
 def without_symmetry(mol: gto.Mole) -> gto.Mole:
@@ -65,7 +66,7 @@ def prepare(mf: SCF) -> SharedXC | None:
         if isinstance(sizes := mf.grids.atom_grid, dict):  # PySCF looks an atom up by its label alone
             labels = {mf.mol.atom_symbol(atom): grid.element(mf.mol, atom) for atom in range(mf.mol.natm)}
             mf.grids.atom_grid = {label: sizes[symbol] for label, symbol in labels.items() if symbol in sizes} | sizes
-        mf.grids.build(with_non0tab=True)
+        cells.build(mf.grids, with_non0tab=True)
     if not mf.mol.nelectron:
         return None
     shared = SharedXC.if_it_fits(mf, NEGLIGIBLE, plan.of_mean_field(mf).memory)
@@ -84,13 +85,14 @@ def final_grid(mf: SCF, level: int | None) -> dft.Grids:
     changed = any(not np.array_equal(getattr(mf.grids, name), getattr(ours, name)) for name in grid.SETTINGS)
     if level is None and changed:
         return mf.grids
-    return ours.set(level=FINAL_LEVEL if level is None else level, verbose=0).build(sort_grids=False)
+    return grid.of_level(mf.mol, FINAL_LEVEL if level is None else level)
 
 
 def alone(mf: SCF, mol: gto.Mole) -> SCF:
     """A rough copy for a fragment in its own basis, whose density is only a guess."""
     twin = copy_for(mf, mol, mol.spin != 0).set(conv_tol=1e-5, conv_tol_grad=None)
-    twin.with_df, twin.grids = SplitFit(mol), dft.Grids(mol).set(level=0, verbose=0)
+    fit = RoughFit if on_mesh.is_large(mf) and mol.nao >= LEAST_ROUGH else SplitFit
+    twin.with_df, twin.grids = fit(mol), dft.Grids(mol).set(level=0, verbose=0)
     return twin
 
 

@@ -12,7 +12,7 @@ from pyscf_cm.host import mean_field
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.feynman import derivative, field_sets, kind, matrices
-from pyscf_cm.molecular.integrals import direct_coulomb, split_fit
+from pyscf_cm.molecular.integrals import cuts, direct_coulomb, split_fit
 from pyscf_cm.recipes.recipe import Recipe
 from pyscf_cm.runtime import scratch
 from pyscf_cm.runtime.resources import MEGABYTE, SLOW_SECONDS, Resources
@@ -61,7 +61,7 @@ def _of_fluid(mf: SCF, recipe: Recipe, forces: bool) -> float:
     if not (counts := [(count - core, count) for count in _counts(mf) if count > core]):
         return 0.0
     fields = field_sets.default(mol, recipe.omega, True).nao
-    thin = fields > matrices.FEWEST_TO_THIN and cuts_of(mf) != "none"
+    thin = bool(matrices.thinning(cuts.LEVELS[cuts_of(mf)], fields))
     return sum((derivative if forces else matrices).memory(counts, fields, kind.POINTS_PER_ATOM * mol.natm, thin))
 
 

@@ -1,0 +1,77 @@
+"""A large SCF takes its steps on a rough J and K, and builds the true ones only now and then (deferred correction).
+
+With the offset O = V[D0] - V_rough[D0] at an anchor D0, the potential V_rough[D] + O is right but for a small share of
+its change since then. So the SCF ends at the true solution, if the last anchor is near enough.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from pyscf import gto, lib
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import mean_field, private
+from pyscf_cm.molecular.exchange import on_mesh
+from pyscf_cm.molecular.integrals.split_fit import RoughFit
+from pyscf_cm.recipes import dense_steps
+
+# Distances are norms of a change in D, in an orthonormal basis.
+SLOWED = 0.1  # a new anchor is due when a step is this share of the distance from the last
+UNANCHORED = 0.03  # with no anchor, the distance counts as this share of D itself
+
+
+class _Potential:
+    """It stands for ``mf.get_veff``."""
+
+    def __init__(self, mf: SCF, true: Callable[..., np.ndarray]) -> None:
+        self._mf, self._true, self._overlap = mf, true, mf.get_ovlp()
+        tolerance = mf.conv_tol_grad or np.sqrt(mf.conv_tol)
+        self._near = mf.with_df.limits.anchor * tolerance * np.sqrt(mf.mol.nelectron)
+        self._last: np.ndarray | None = None  # these two are D S
+        self._anchor: np.ndarray | None = None
+        self._offset, self._constant = np.zeros(()), 0.0
+        self.excess = self.coulomb = 0.0  # the offset's energy and the rough Hartree energy, at the last density
+
+    def _is_due(self, density: np.ndarray) -> bool:
+        last, self._last = self._last, np.asarray(density) @ self._overlap
+        if last is None or mean_field.factors(density) is None:
+            return False
+        distance = UNANCHORED * _norm(self._last) if self._anchor is None else _norm(self._last - self._anchor)
+        return _norm(self._last - last) < SLOWED * distance and distance > self._near
+
+    def __call__(self, mol: gto.Mole, density: np.ndarray, *_: object) -> np.ndarray:
+        mf = self._mf
+        with lib.temporary_env(mf, with_df=mf.with_df.rough()):
+            rough = self._true(mol, density)
+        if self._is_due(density):
+            logger.info(mf, "This step has the true J and K")
+            true, self._anchor = self._true(mol, density), self._last
+            self._offset = np.asarray(true) - np.asarray(rough)
+            self._constant = true.ecoul + true.exc - rough.ecoul - rough.exc - np.vdot(self._offset, density)
+        self.excess, self.coulomb = self._constant + (self._offset * np.asarray(density)).sum(), rough.ecoul
+        tags = vars(rough) | {"exc": rough.exc + self.excess, "offset": self._offset}
+        return lib.tag_array(np.asarray(rough) + self._offset, **tags)
+
+
+def _norm(product: np.ndarray) -> float:
+    return float(np.sqrt(abs(np.vdot(product, product.swapaxes(-1, -2)))))
+
+
+def _applies(mf: SCF) -> bool:
+    plain = len(mean_field.layers(mf)) == 1 and "get_veff" not in vars(mf) and not isinstance(mf.with_df, RoughFit)
+    return plain and on_mesh.applies(mf) and dense_steps.takes_offsets(mf) and not mf.direct_scf
+
+
+def solve(mf: SCF, guess: np.ndarray | None, exchange: on_mesh.Session) -> None:
+    """``mf.kernel``. Its energy then has the true J, and ``exchange`` knows which K it has."""
+    if not on_mesh.is_large(mf) or not _applies(mf):
+        mf.kernel(dm0=guess)
+        return
+    potential = _Potential(mf, mf.get_veff)
+    with private.overriding(mf, get_veff=potential), exchange.roughly():
+        mf.kernel(dm0=guess)
+    density = np.reshape(mf.make_rdm1(), (-1, mf.mol.nao, mf.mol.nao)).sum(axis=0)
+    mf.e_tot += np.vdot(density, mf.get_j(mf.mol, density)) / 2 - potential.coulomb - potential.excess
