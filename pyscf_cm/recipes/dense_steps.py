@@ -16,7 +16,7 @@ DEPENDENT = 1e-13  # added to the unit diagonal of the errors' overlaps
 
 
 class DIIS(scf.diis.CDIIS):
-    """Pulay's, with no file. When the potential's ``offset`` changes, the earlier steps are given the new one."""
+    """Pulay's, with no file. When the ``offset`` of ``mf.get_veff`` changes, the earlier steps are given the new one."""
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -31,8 +31,8 @@ class DIIS(scf.diis.CDIIS):
             halves = np.array([(x.T @ (s @ c)) @ (c.T @ fock @ x) for c, fock in zip(factors, focks, strict=True)])
         return np.asarray(lib.pack_tril(halves.swapaxes(1, 2) - halves).ravel())
 
-    def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, *args: object, **_: object) -> np.ndarray:
-        last, self._offset = self._offset, getattr(args[-1], "offset", None)
+    def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, mf: SCF, *_: object, **__: object) -> np.ndarray:
+        last, self._offset = self._offset, getattr(mf.get_veff, "offset", None)
         if self._offset is not last and self._steps:
             change = self._error(s, d, shift := np.subtract(self._offset, last))
             for fock, error in self._steps:

@@ -32,7 +32,7 @@ class _Potential:
         self._near = mf.with_df.limits.anchor * tolerance * np.sqrt(mf.mol.nelectron)
         self._last: np.ndarray | None = None  # these two are D S
         self._anchor: np.ndarray | None = None
-        self._offset, self._constant = np.zeros(()), 0.0
+        self.offset, self._constant = np.zeros(()), 0.0
         self.excess = self.coulomb = 0.0  # the offset's energy and the rough Hartree energy, at the last density
 
     def _is_due(self, density: np.ndarray) -> bool:
@@ -49,11 +49,10 @@ class _Potential:
         if self._is_due(density):
             logger.info(mf, "This step has the true J and K")
             true, self._anchor = self._true(mol, density), self._last
-            self._offset = np.asarray(true) - np.asarray(rough)
-            self._constant = true.ecoul + true.exc - rough.ecoul - rough.exc - np.vdot(self._offset, density)
-        self.excess, self.coulomb = self._constant + (self._offset * np.asarray(density)).sum(), rough.ecoul
-        tags = vars(rough) | {"exc": rough.exc + self.excess, "offset": self._offset}
-        return lib.tag_array(np.asarray(rough) + self._offset, **tags)
+            self.offset = np.asarray(true) - np.asarray(rough)
+            self._constant = true.ecoul + true.exc - rough.ecoul - rough.exc - np.vdot(self.offset, density)
+        self.excess, self.coulomb = self._constant + (self.offset * np.asarray(density)).sum(), rough.ecoul
+        return lib.tag_array(np.asarray(rough) + self.offset, **vars(rough) | {"exc": rough.exc + self.excess})
 
 
 def _norm(product: np.ndarray) -> float:
