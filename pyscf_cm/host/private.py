@@ -95,6 +95,11 @@ def overriding(mf: lib.StreamObject, **methods: object) -> Iterator[None]:
         vars(mf).update(old)
 
 
+def eigensolver(mf: SCF, solve: object) -> dict[str, object]:
+    """For ``overriding``, unless the user has put one on the mean field."""
+    return {"_eigh": vars(mf).get("_eigh", solve)}
+
+
 def is_made_at_run_time(cls: type) -> bool:
     return lib.misc._registered_classes.get((cls.__name__, cls.__bases__)) is cls
 

@@ -73,4 +73,7 @@ def solve(mf: SCF, guess: np.ndarray | None, exchange: on_mesh.Session) -> None:
     with private.overriding(mf, get_veff=potential), exchange.roughly():
         mf.kernel(dm0=guess)
     density = np.reshape(mf.make_rdm1(), (-1, mf.mol.nao, mf.mol.nao)).sum(axis=0)
-    mf.e_tot += np.vdot(density, mf.get_j(mf.mol, density)) / 2 - potential.coulomb - potential.excess
+    hartree = mf.with_df.hartree()
+    mf.e_tot += (
+        (hartree.fit.coupling(hartree.traces(density[None])) ** 2).sum() / 2 - potential.coulomb - potential.excess
+    )

@@ -10,9 +10,9 @@ from pyscf.data import radii
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.molecular.integrals import grid
+from pyscf_cm.host import mean_field
+from pyscf_cm.molecular.integrals import gaussians, grid
 from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.scf_runs import spin_densities
 
 # In electrons. Hydrogen bonds move a tenth or less, and between fragments that do not touch nothing should move.
 MOST_IN_CONTACT, MOST_APART = 0.25, 0.1
@@ -27,12 +27,13 @@ CURE = (
 def gains(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> np.ndarray:
     """The electrons in each fragment's Becke cells, beyond those of the separate fragments' densities."""
     mol = whole.mol
-    change = spin_densities(whole).sum(axis=0) - sum(spin_densities(mf).sum(axis=0) for mf in singles)
+    factors = [np.hstack(mean_field.factors(mf.make_rdm1()) or []) for mf in (whole, *singles)]
+    signs = np.where(np.arange(sum(c.shape[1] for c in factors)) < factors[0].shape[1], 1, -1)
+    basis, stacked = gaussians.Basis(mol), np.hstack(factors)
     grids, by_atom = grid.of_level(mol, 0), np.zeros(mol.natm)
     for atom in range(mol.natm):
         cell = grids.atm_idx == atom
-        alive, values = grid.living_values(mol, grids.coords[cell], 0)
-        by_atom[atom] = np.vdot(change[np.ix_(alive, alive)] @ values[0], values[0] * grids.weights[cell])
+        by_atom[atom] = signs @ basis.orbitals(stacked, grids.coords[cell]) ** 2 @ grids.weights[cell]
     return np.array([by_atom[list(fragment.atoms)].sum() for fragment in fragments])
 
 

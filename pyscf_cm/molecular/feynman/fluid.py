@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
     @property
     def thinning(self) -> cuts.Thinning | None:
-        return matrices.thinning(self.limits, self.fields.size, self.fields.may_thin)
+        return matrices.thinning(self.limits, self.mol, self.fields.size, self.fields.may_thin)
 
     @property
     def thinned(self) -> bool:

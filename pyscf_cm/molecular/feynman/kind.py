@@ -59,7 +59,7 @@ class MolecularFeynman(MolecularKind):
             )
         fields = Fields(self._functions(job, core_frozen, extra), job.omega, self.auxbasis is None or extra is not None)
         counts, limits = [spin.counts for spin in spins], cuts.LEVELS[cuts.checked(self.cuts)]
-        thin = matrices.thinning(limits, fields.size, fields.may_thin)
+        thin = matrices.thinning(limits, mol, fields.size, fields.may_thin)
         plan_memory(counts, fields.size, POINTS_PER_ATOM * mol.natm, job.resources, bool(thin))
         default = grid.default_settings(mol, job.omega, core_frozen, more_radii=MORE_RADII)
         grids = grid.reaching(mol, grid.as_grids(mol, self.grids), default, job.ground.loose_orbitals())

@@ -63,9 +63,10 @@ class Region:
         return [(slice(i, min(i + CHUNK, end)), sign) for start, end, sign in runs for i in range(start, end, CHUNK)]
 
 
-def thinning(limits: cuts.Cuts | None, size: int, may_thin: bool = True) -> cuts.Thinning | None:
-    """That of so many fields, if they are thinned."""
-    return limits.fluid if limits and may_thin and size > FEWEST_TO_THIN else None
+def thinning(limits: cuts.Cuts | None, mol: gto.Mole, size: int, may_thin: bool = True) -> cuts.Thinning | None:
+    """That of so many fields, if they are thinned. Ghosts count as if they had fields, for they have points."""
+    real = np.diff(mol.aoslice_by_atom()[mol.atom_charges() > 0, 2:]).sum()
+    return limits.fluid if limits and may_thin and size * mol.nao > FEWEST_TO_THIN * real else None
 
 
 def pairs_of(spin: Occupied) -> tuple[np.ndarray, np.ndarray]:

@@ -282,16 +282,22 @@ class DirectCoulomb:
         _sweep(task, *data, matrices, moments, gather)
         return moments
 
-    def fitted(self, matrices: np.ndarray) -> np.ndarray:
-        """(matrices, P): the fits of their densities."""
+    def traces(self, matrices: np.ndarray) -> np.ndarray:
+        """(matrices, P): the integrals (P|D)."""
         expand, shape = self._shells.expand, (len(matrices), self._moments.shape[0])
         spread = np.array([expand @ (expand @ (matrix + matrix.T)).T for matrix in matrices])
         shares = thread_map(lambda task: self._sweep(task, spread, np.zeros(shape), True), self._tasks, self._workers)
-        return self.fit.coefficients(np.sum(list(shares), axis=0) @ self._moments)
+        return np.asarray(np.sum(list(shares), axis=0) @ self._moments)
+
+    def fitted(self, matrices: np.ndarray) -> np.ndarray:
+        return self.fit.coefficients(self.traces(matrices))
 
     def coulomb(self, matrices: np.ndarray) -> np.ndarray:
-        expand, moments = self._shells.expand, np.ascontiguousarray(self.fitted(matrices) @ self._moments.T)
-        halves = np.zeros((len(matrices), expand.shape[0], expand.shape[0]))  # no two blocks share an element
+        return self.potentials(self.fitted(matrices))
+
+    def potentials(self, charges: np.ndarray) -> np.ndarray:
+        expand, moments = self._shells.expand, np.ascontiguousarray(charges @ self._moments.T)
+        halves = np.zeros((len(charges), expand.shape[0], expand.shape[0]))  # no two blocks share an element
         list(thread_map(lambda task: self._sweep(task, halves, moments, False), self._tasks, self._workers))
         potentials = np.array([expand.T @ (expand.T @ half).T for half in halves])
         return np.asarray(potentials + potentials.swapaxes(1, 2))

@@ -48,8 +48,7 @@ class Integrals:
     def __init__(self, mol: gto.Mole, auxmol: gto.Mole, omega: float | None, resources: Resources) -> None:
         self.fit, self.nao = CoulombFit(auxmol, omega), mol.nao
         pairs = mol.ao_loc.astype(int) * (mol.ao_loc + 1) // 2
-        rank = self.fit.rank
-        shape = (pairs[-1], auxmol.nao) if omega is None else (rank, pairs[-1])
+        shape = (pairs[-1], auxmol.nao) if omega is None else (self.fit.rank, pairs[-1])
         if resources.count(0, 8 * shape[0] * shape[1] / IN_MEMORY / 2, 2) == 2:
             self.values = np.empty(shape)
         else:
@@ -74,18 +73,25 @@ class Integrals:
 
         list(resources.map(fill, list(range(len(self.blocks))), self.workers, "three-centre integrals, blocks"))
 
-    def fitted(self, matrices: np.ndarray) -> np.ndarray:
-        """(matrices, P): the fits of their densities."""
+    def traces(self, matrices: np.ndarray) -> np.ndarray:
+        """(matrices, P): the integrals (P|D)."""
         folded = matrices + matrices.swapaxes(1, 2)
         folded[:, np.arange(self.nao), np.arange(self.nao)] /= 2
         packed = lib.pack_tril(folded)
         shares = thread_map(lambda block: packed[:, block] @ self.values[block], self.blocks, self.workers)
-        return self.fit.coefficients(np.sum(list(shares), axis=0))
+        return np.sum(list(shares), axis=0)
+
+    def fitted(self, matrices: np.ndarray) -> np.ndarray:
+        """(matrices, P): the fits of their densities."""
+        return self.fit.coefficients(self.traces(matrices))
+
+    def potentials(self, charges: np.ndarray) -> np.ndarray:
+        """The matrix of each row's sum of fitting functions."""
+        parts = thread_map(lambda block: charges @ self.values[block].T, self.blocks, self.workers)
+        return lib.unpack_tril(np.hstack(list(parts)))
 
     def coulomb(self, matrices: np.ndarray) -> np.ndarray:
-        fitted = self.fitted(matrices)
-        parts = thread_map(lambda block: fitted @ self.values[block].T, self.blocks, self.workers)
-        return lib.unpack_tril(np.hstack(list(parts)))
+        return self.potentials(self.fitted(matrices))
 
     @property
     def _step(self) -> int:

@@ -61,7 +61,7 @@ def _of_fluid(mf: SCF, recipe: Recipe, forces: bool) -> float:
     if not (counts := [(count - core, count) for count in _counts(mf) if count > core]):
         return 0.0
     fields = field_sets.default(mol, recipe.omega, True).nao
-    thin = bool(matrices.thinning(cuts.LEVELS[cuts_of(mf)], fields))
+    thin = bool(matrices.thinning(cuts.LEVELS[cuts_of(mf)], mol, fields))
     return sum((derivative if forces else matrices).memory(counts, fields, kind.POINTS_PER_ATOM * mol.natm, thin))
 
 
