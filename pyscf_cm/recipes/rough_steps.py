@@ -74,6 +74,5 @@ def solve(mf: SCF, guess: np.ndarray | None, exchange: on_mesh.Session) -> None:
         mf.kernel(dm0=guess)
     density = np.reshape(mf.make_rdm1(), (-1, mf.mol.nao, mf.mol.nao)).sum(axis=0)
     hartree = mf.with_df.hartree()
-    mf.e_tot += (
-        (hartree.fit.coupling(hartree.traces(density[None])) ** 2).sum() / 2 - potential.coulomb - potential.excess
-    )
+    coulomb = (hartree.fit.coupling(hartree.traces(density[None])) ** 2).sum() / 2
+    mf.e_tot += coulomb - potential.coulomb - potential.excess

@@ -34,7 +34,7 @@ def _factors(mf: SCF) -> list[np.ndarray]:
 
 
 def _energy(mesh: Mesh, local: list[np.ndarray]) -> float:
-    return -sum(Exchange(mesh, orbitals).energy for orbitals in local if orbitals.size) * len(local) / 4
+    return -sum(Exchange(mesh, c, slopes=False).energy for c in local if c.size) * len(local) / 4
 
 
 def _counted(builder: fock.Builder, factors: list[np.ndarray]) -> float:

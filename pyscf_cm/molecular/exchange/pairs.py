@@ -52,11 +52,12 @@ def _overlapping(mesh: Mesh, values: Values, filling: float) -> Pairs:
 class Exchange:
     """Of the orbitals ``coefficients``, which should be local, and hold the roots of their occupations.
 
-    With the ``pairs`` of nearby orbitals, the energy is a smooth function of the coefficients.
+    With the ``pairs`` of nearby orbitals, the energy is a smooth function of the coefficients. With no ``slopes`` it
+    has no derivatives, and takes each two regions only once.
     """
 
-    def __init__(self, mesh: Mesh, coefficients: np.ndarray, pairs: Pairs | None = None) -> None:
-        self._mesh, self._coefficients = mesh, coefficients
+    def __init__(self, mesh: Mesh, coefficients: np.ndarray, pairs: Pairs | None = None, slopes: bool = True) -> None:
+        self._mesh, self._coefficients, self._slopes = mesh, coefficients, slopes
         self._values = values = mesh.orbitals(coefficients)
         self._counted = np.sum(list(mesh.map(self._overlap)), axis=0)
         self._exact = coefficients.T @ mesh.overlap @ coefficients
@@ -100,11 +101,14 @@ class Exchange:
         """The region's share of E, and the charges on its nodes whose potential is dE by each pair's density."""
         mesh, alive, charges = self._mesh, self.pairs.alive[own], self._charges[own]
         nodes, potentials = mesh.regions[own].nodes, np.zeros_like(charges)
-        for region, rows, others in zip(mesh.regions, self._rows[:, alive], self._charges, strict=True):
+        for other in range(0 if self._slopes else own, len(mesh.regions)):
+            rows = self._rows[other, alive]
             if (common := np.flatnonzero(rows >= 0)).size:
-                potentials[common] += others[rows[common]] @ interaction(region.nodes.places, nodes.places, mesh.omega)
+                kernel = interaction(mesh.regions[other].nodes.places, nodes.places, mesh.omega)
+                kernel *= 1 if self._slopes or other == own else 2
+                potentials[common] += self._charges[other][rows[common]] @ kernel
         potentials *= np.where(self.pairs.first[alive] == self.pairs.second[alive], 2, 4)[:, None]
-        return float(np.vdot(charges, potentials)) / 2, nodes.solve(potentials)
+        return float(np.vdot(charges, potentials)) / 2, nodes.solve(potentials if self._slopes else potentials[:0])
 
     def _by_values(self, own: int) -> tuple[list[np.ndarray], np.ndarray]:
         """dE by the orbitals' values on each block, and its overlap with them."""
