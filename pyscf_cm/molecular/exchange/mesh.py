@@ -18,12 +18,13 @@ from pyscf_cm.core import boys, harmonics, linalg
 from pyscf_cm.molecular.integrals import gaussians, grid
 from pyscf_cm.molecular.integrals.cuts import Quadrature
 from pyscf_cm.runtime.compiled import kernel
-from pyscf_cm.runtime.resources import Resources, thread_map
+from pyscf_cm.runtime.resources import MEGABYTE, Resources, thread_map
 
 FARTHEST_HYDROGEN = 3.0  # bohr from the atom whose region it joins
 # The density under which the nodes are chosen: heights, and decays per bohr from the nearest atom.
 MODEL = (30.0, 3.0), (1.0, 1.5)
 NO_MASS = 1e-14
+DOUBLED = 0.1  # of max_memory: up to this size the orbitals on the grid may have their slopes beside them
 EDGE = 0.35  # over omega: the spacing of the places from which they are
 
 Result = TypeVar("Result")
@@ -101,6 +102,7 @@ class Mesh:
         self.overlap: np.ndarray = rough.overlap if rough else mol.intor_symmetric("int1e_ovlp")
         self.position: np.ndarray = rough.position if rough else mol.intor_symmetric("int1e_r")
         self.workers = resources.workers(0, 64 * grid.SMALL_BLOCK * mol.nao)
+        self.most_doubled = DOUBLED * resources.max_memory * MEGABYTE / 8 / len(self.points)  # orbitals
         distances = scipy.spatial.cKDTree(mol.atom_coords()).query(self.points)[0]
         mass = abs(self.weights) * sum(height * np.exp(-decay * distances) for height, decay in MODEL)
 

@@ -59,6 +59,7 @@ class Exchange:
     def __init__(self, mesh: Mesh, coefficients: np.ndarray, pairs: Pairs | None = None, slopes: bool = True) -> None:
         self._mesh, self._coefficients, self._slopes = mesh, coefficients, slopes
         self._values = values = mesh.orbitals(coefficients)
+        self._overwrites = coefficients.shape[1] > mesh.most_doubled  # their slopes then take their place
         self._counted = np.sum(list(mesh.map(self._overlap)), axis=0)
         self._exact = coefficients.T @ mesh.overlap @ coefficients
         grid.check_electron_count(np.trace(self._counted), np.trace(self._exact))
@@ -118,8 +119,10 @@ class Exchange:
             kernel, slope = interaction(nodes.places, points, self._mesh.omega) * weights, np.zeros_like(psi)
             for run, first, second in tiles:
                 local_orbitals.add_by_orbitals(psi, self._sources[own][run] @ kernel, first, second, slope)
-            slopes.append(slope)
             turning += psi @ slope.T
+            if self._overwrites:
+                psi[:] = slope
+            slopes.append(psi if self._overwrites else slope)
         return slopes, turning
 
     def _pull(self, own: int, points: np.ndarray, weights: np.ndarray, psi: np.ndarray) -> np.ndarray:
@@ -132,10 +135,10 @@ class Exchange:
         return np.asarray(strengths.sum(axis=0)[:, None] * points - strengths.T @ places)
 
     def derivatives(self, by_nuclei: bool) -> tuple[np.ndarray, np.ndarray]:
-        """dE/dC, which is 4 K C, and dE/dR at fixed C. The second is zero unless it is asked for."""
+        """dE/dC, which is 4 K C, and dE/dR at fixed C. The second is zero unless it is asked for. Call it once."""
         mesh, coefficients, mol = self._mesh, self._coefficients, self._mesh.mol
         slopes, turnings = zip(*mesh.map(self._by_values), strict=True)
-        unmixing = np.linalg.inv(self._mixing).T
+        unmixing, mixed = np.linalg.inv(self._mixing).T, coefficients @ self._mixing
         by_mixing = unmixing @ np.sum(turnings, axis=0)
         by_counted = linalg.through_inverse_root(self._counted, by_mixing @ self._roots[1])
         by_exact = linalg.through_root(self._exact, self._roots[0] @ by_mixing)
@@ -146,17 +149,16 @@ class Exchange:
             result, gradient = np.zeros_like(coefficients), np.zeros((mol.natm, 3))
             blocks = zip(mesh.regions[own].blocks, self._blocks(own), slopes[own], strict=True)
             for block, (points, weights, psi), slope in blocks:
+                alive, values = grid.living_values(mol, points, 1) if by_nuclei else mesh.basis.values(points)
+                plain = values[0] if by_nuclei else values
+                psi = mixed[alive].T @ plain if self._overwrites else psi
                 by_raw = self._mixing @ slope + through_overlap @ psi * weights
+                result[alive] += plain @ by_raw.T
                 if by_nuclei:
-                    alive, values = grid.living_values(mol, points, 1)
                     partner = coefficients[alive] @ by_raw
                     gradient -= atoms.add_up(mol, centres[alive], np.einsum("fg,afg->fa", partner, values[1:]))
                     sums = np.einsum("fg,afg->ga", partner, values)
                     energies[block], pulls[block] = sums[:, 0] / 2, sums[:, 1:] + self._pull(own, points, weights, psi)
-                    result[alive] += values[0] @ by_raw.T
-                else:
-                    alive, values = mesh.basis.values(points)
-                    result[alive] += values @ by_raw.T
             return result, gradient
 
         total, gradient = mesh.overlap @ coefficients @ by_exact, np.zeros((mol.natm, 3))

@@ -21,7 +21,7 @@ SCF_MATRICES = 30  # of the basis's size, for each spin: most are those of DIIS
 FORCE_MATRICES = 20
 POINTS_PER_ATOM = (800, 3500, 7000, 12000)  # by the grid's level
 # One energy on one core of a recent server, at 1000 functions, and how that grows.
-SECONDS, EXPONENT = 80.0, 2.3
+SECONDS, EXPONENT = 140.0, 2.2
 
 
 class Need(NamedTuple):

@@ -71,9 +71,11 @@ def test_the_energy_is_quadratic_in_the_density_matrix_alone(mf, orbitals, spin,
     assert fock.Spin(mesh_of(mf.mol), mixed).energy == approx(scale**4 * spin.energy, rel=1e-9)
 
 
-def test_the_derivatives_are_those_of_the_energy(mf, orbitals):
+@pytest.mark.parametrize("room", [0, 100])
+def test_the_derivatives_are_those_of_the_energy(mf, orbitals, room):
     mol, limits, step = mf.mol, cuts.NORMAL.scf._replace(level=0), 1e-4
     mesh = mesh_of(mol, limits)
+    mesh.most_doubled = room
     exchange = Exchange(mesh, orbitals)
     by_orbitals, by_nuclei = exchange.derivatives(by_nuclei=True)
     along, moves = RANDOM.normal(size=orbitals.shape) / 30, RANDOM.normal(size=(mol.natm, 3))
@@ -82,7 +84,7 @@ def test_the_derivatives_are_those_of_the_energy(mf, orbitals):
         return (energy(step) - energy(-step)) / (2 * step)
 
     def turned(h):
-        return Exchange(mesh, orbitals + h * along, exchange.pairs).energy
+        return Exchange(mesh, orbitals + h * along, exchange.pairs, slopes=False).energy
 
     def moved(h):
         """With the same nodes and pairs: another choice of them moves the energy by its own error."""
