@@ -29,6 +29,7 @@ EXAMPLES = {  # with what each must print or draw
     "15-solids.py": "silicon_eos.png",
     "16-graphene_on_metals.py": "graphene_on_metals.png",
     "17-nanotube_bundle.py": "nanotube_bundle.png",
+    "18-free_energy.py": "Delta G",
 }
 
 

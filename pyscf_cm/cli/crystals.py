@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import multiprocessing
 import re
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +13,6 @@ from pyscf.lib import logger
 
 from pyscf_cm.cli import comment, shared, xyz
 from pyscf_cm.jobs.solids import formats
-from pyscf_cm.runtime import options
 
 if TYPE_CHECKING:
     from pyscf_cm.jobs.solids.eos import EquationOfState
@@ -31,7 +27,7 @@ NEEDS = {
     "volumes": ("eos",),
 }
 OPTIONS = ("accuracy", "pseudos", "kmesh", "ke_cutoff", "smearing", "command", "d3")
-FLAGS = (*JOBS[:-1], *NEEDS, *OPTIONS, "plot", "folder", "jobs")
+FLAGS = (*JOBS[:-1], *NEEDS, *OPTIONS)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +41,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--heights", type=float, nargs="+", metavar="A", help="in angstrom above the surface, for a curve")
     add("--eos", action="store_true", help="the equation of state")
     add("--volumes", type=float, nargs="+", metavar="A3", help="in cubic angstrom per cell; default: around the file's")
-    add("--plot", type=Path, metavar="FILE", help="save the curve as a picture")
     add("--accuracy", choices=("quick", "normal", "tight"), help="default: normal")
     add("--pseudos", type=Path, metavar="FOLDER", help="of UPF files; default: PySCF's GTH potentials, which are slow")
     add("--kmesh", type=int, nargs=3, metavar="N", help="default: automatic")
@@ -119,10 +114,9 @@ def run(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
         name: value for name in (*OPTIONS, "folder", "max_memory") if (value := getattr(arguments, name)) is not None
     }
     given |= {"verbose": logger.WARN if arguments.quiet else logger.NOTE, "stdout": shared.Progress()}
-    with contextlib.ExitStack() as stack:
-        if arguments.jobs is not None and (count := options.whole_number("--jobs", arguments.jobs, 1)) > 1:
-            given["executor"] = stack.enter_context(ProcessPoolExecutor(count, multiprocessing.get_context("spawn")))
-            given["max_memory"] = arguments.max_memory / count
+    with shared.workers(arguments.jobs) as pool:
+        if pool is not None:
+            given |= {"executor": pool, "max_memory": arguments.max_memory / arguments.jobs}
         name, result = _compute(arguments, given)
     if arguments.plot:
         result.plot(arguments.plot)  # type: ignore[union-attr]

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib.util
+import multiprocessing
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
 from pathlib import Path
+
+from pyscf_cm.runtime import options
 
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
@@ -19,6 +25,20 @@ class Progress:
 
     def flush(self) -> None:
         sys.stderr.flush()
+
+
+def _keep_output_clean() -> None:
+    sys.stdout = sys.stderr
+
+
+@contextlib.contextmanager
+def workers(jobs: int | None) -> Iterator[Executor | None]:
+    """For ``--jobs``."""
+    if jobs is None or (count := options.whole_number("--jobs", jobs, 1)) == 1:
+        yield None
+        return
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _keep_output_clean) as pool:
+        yield pool
 
 
 def atom_list(text: str) -> list[int]:
@@ -41,4 +61,6 @@ def check_output(path: Path, inputs: Sequence[Path]) -> None:
 def check_picture(path: Path, inputs: Sequence[Path]) -> None:
     if path.suffix.lower() not in PICTURES:
         raise ValueError(f"The picture {path} must end in one of {', '.join(PICTURES)}.")
+    if not importlib.util.find_spec("matplotlib"):
+        raise ValueError("A picture needs matplotlib. Install it, or leave out --plot.")
     check_output(path, inputs)

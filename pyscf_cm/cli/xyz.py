@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -15,12 +16,12 @@ from pyscf.data import nist, radii
 
 from pyscf_cm.cli import comment
 from pyscf_cm.host import private
+from pyscf_cm.jobs.molecules.trajectory import ISOTOPES
 from pyscf_cm.recipes import fragments
 
 Atoms = list[tuple[str, list[float]]]
 Row = tuple[int, list[str]]  # a line's number, and its fields
 
-ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}  # of hydrogen, with their masses
 NOBLE = {"He", "Ne", "Ar", "Kr", "Xe", "Rn", "Og"}
 FREEZE_FLAGS = {"0", "-1", "1"}
 
@@ -154,12 +155,13 @@ def looks_like_bohr(atoms: Atoms) -> bool:
     return bool((distances > reach).all() and (distances * nist.BOHR < reach).any(axis=1).all())
 
 
-def _parse(lines: list[str]) -> Structure:
+def _parse(lines: list[str], before: int = 0) -> Structure:
+    """``before`` counts the file's lines before these."""
     first = next((index for index, line in enumerate(lines) if line.strip()), 0)
     count = (lines[first].split() or [""])[0]
     if not count.isdecimal() or not int(count) or len(lines[first].split()) > 3:
         raise ValueError("It is not an xyz file: its first line must give the number of atoms.")
-    rows = [(number, line.split()) for number, line in enumerate(lines[first + 2 :], first + 3) if line.strip()]
+    rows = [(n, line.split()) for n, line in enumerate(lines[first + 2 :], before + first + 3) if line.strip()]
     if len(rows) != int(count):
         raise ValueError(
             f"It announces {count} atoms, but {len(rows)} lines follow its comment line. It must hold one "
@@ -185,6 +187,23 @@ def _parse(lines: list[str]) -> Structure:
 
 def lines_of(path: Path) -> list[str]:
     return _text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").rstrip().split("\n")
+
+
+def frames(path: Path) -> list[tuple[str, Structure | ValueError]]:
+    """Each one's comment line, and its structure or what is wrong with it. ORCA puts a '>' between them."""
+    lines, starts = ["" if line.strip() == ">" else line for line in lines_of(path)], [0]
+    head = next((index for index, line in enumerate(lines) if line.strip()), 0)
+    for index, line in enumerate(lines):
+        if index > max(head, starts[-1]) + 1 and re.fullmatch(r"\s*\d+(\s+[A-Za-z]+){0,2}\s*", line):
+            starts.append(index)
+    found: list[tuple[str, Structure | ValueError]] = []
+    for start, end in itertools.pairwise([*starts, len(lines)]):
+        said = "".join(lines[max(head, start) + 1 : end][:1]).strip()
+        try:
+            found.append((said, _parse(lines[start:end], start)))
+        except ValueError as error:
+            found.append((said, ValueError(f"{path}: {error}")))
+    return found
 
 
 def load(path: Path) -> Structure:

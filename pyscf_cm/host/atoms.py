@@ -15,6 +15,7 @@ from pyscf import gto
 from pyscf.data import elements
 
 from pyscf_cm.host import private
+from pyscf_cm.runtime.digest import digest
 
 Shells = list[list]  # each is [l, [exponent, coefficients...], ...]
 Site = tuple[gto.Mole, int, bool]  # an atom of a molecule, and whether it is present or a ghost
@@ -33,6 +34,24 @@ def _lookup(table: dict, mol: gto.Mole, atom: int) -> object:
     """An atom's entry, in the order in which PySCF looks for it."""
     label = mol.atom_symbol(atom)
     return next((table[name] for name in (atom + 1, label, private.element(label)) if name in table), None)
+
+
+def masses(mol: gto.Mole) -> np.ndarray:
+    """In atomic mass units: those of ``nucprop``, or else the elements' averages."""
+    given = [cast(dict, _lookup(mol.nucprop or {}, mol, atom) or {}) for atom in range(mol.natm)]
+    numbers = [gto.charge(symbol) for symbol in mol.elements]
+    return np.array([own.get("mass", elements.MASSES[number]) for own, number in zip(given, numbers, strict=True)])
+
+
+def basis_names(mol: gto.Mole) -> list[str | None]:
+    """Each atom's, if its basis was given by name. A molecule that is made here remembers them."""
+    table = mol.basis if isinstance(mol.basis, dict) else {"default": mol.basis}
+    inherited, names = vars(mol).get("_inherited", {}), []
+    for atom in range(mol.natm):
+        entry = _lookup(table, mol, atom) or table.get("default")
+        known = inherited.get(f"{atom} {digest(entry)}")
+        names.append(entry if isinstance(entry, str) and "\n" not in entry else known)
+    return names
 
 
 def _content(mol: gto.Mole, atom: int, real: bool) -> list[list]:
@@ -109,6 +128,11 @@ def _build(sites: Sequence[Site], charge: int, spin: int) -> gto.Mole:
     mol.magmom = moments if sum(moments) == spin else []
     mol.build(dump_input=False, parse_arg=False)
     mol.omega = first.omega
+    names = {id(part): basis_names(part) for part in {id(part): part for part, _, _ in sites}.values()}
+    vars(mol)["_inherited"] = {
+        f"{index} {digest(content[0])}": names[id(part)][atom]
+        for index, ((part, atom, _), content) in enumerate(zip(sites, contents, strict=True))
+    }
     for index, (part, atom, real) in enumerate(sites):
         private.order_shells(mol, index, [shell[0] for shell in contents[index][0]])
         if real and mol.atom_charge(index) != part.atom_charge(atom):
@@ -173,8 +197,9 @@ def with_electrons(mol: gto.Mole, counts: Sequence[int]) -> gto.Mole:
 
 def owners(mol: gto.Mole, functions: gto.Mole) -> np.ndarray:
     """The atom of ``mol`` on which each basis function of ``functions`` sits."""
-    nearest = scipy.spatial.distance.cdist(functions.atom_coords(), mol.atom_coords()).argmin(axis=1)
-    matching = np.arange(mol.natm) if functions.natm == mol.natm else nearest
+    matching = np.arange(mol.natm)
+    if functions.natm != mol.natm:
+        matching = scipy.spatial.distance.cdist(functions.atom_coords(), mol.atom_coords()).argmin(axis=1)
     return np.repeat(
         matching[[functions.bas_atom(shell) for shell in range(functions.nbas)]], np.diff(functions.ao_loc)
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import numbers
 import types
+import uuid
 from collections.abc import Collection
 
 import numpy as np
@@ -30,6 +31,7 @@ CONTROLS = frozenset({
     "conv_tol", "conv_tol_grad", "conv_check", "max_cycle", "init_guess", "level_shift", "damp", "diis_space",
     "diis_start_cycle", "diis_damp",
 })  # fmt: skip
+PROCESS = uuid.uuid4().hex
 PLAIN = (str, bytes, numbers.Number, np.generic, np.ndarray, range, type(None))
 
 
@@ -41,7 +43,8 @@ def _of_function(function: types.FunctionType) -> list[object]:
     """One that was made on the spot is known by its identity too, since it may read anything."""
     held = [cell.cell_contents for cell in function.__closure__ or ()]
     local = "<" in function.__qualname__ and not addons.is_addon(function)
-    return [function.__qualname__, id(function) * local, [value for value in held if isinstance(value, PLAIN)]]
+    identity = (PROCESS, id(function)) if local else 0
+    return [function.__qualname__, identity, [value for value in held if isinstance(value, PLAIN)]]
 
 
 def of(value: object, ignored: Collection[str] = ()) -> object:

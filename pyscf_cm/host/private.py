@@ -100,6 +100,18 @@ def eigensolver(mf: SCF, solve: object) -> dict[str, object]:
     return {"_eigh": vars(mf).get("_eigh", solve)}
 
 
+def equations(solvent: lib.StreamObject) -> tuple[np.ndarray, np.ndarray]:
+    """K and R of a PCM that is built, whose charges solve K q = R v."""
+    return solvent._intermediates["K"], solvent._intermediates["R"]
+
+
+def polarise(solvent: lib.StreamObject, potential: np.ndarray, charges: np.ndarray) -> np.ndarray:
+    """Make a PCM's gradients take these. They do so for the stand-in of a density matrix that this returns."""
+    stand_in = np.zeros(1)
+    solvent._intermediates.update(v_grids=potential, q=charges, dm=stand_in)
+    return stand_in
+
+
 def is_made_at_run_time(cls: type) -> bool:
     return lib.misc._registered_classes.get((cls.__name__, cls.__bases__)) is cls
 

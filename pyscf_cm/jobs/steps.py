@@ -16,6 +16,8 @@ from pyscf_cm.runtime import workers
 from pyscf_cm.runtime.resources import serial_blas
 from pyscf_cm.runtime.store import Store, Values
 
+FAILURE = "failure"  # values with this name are not kept, so that a rerun tries again
+
 
 class Step(Protocol):
     """It can be pickled."""
@@ -32,7 +34,8 @@ class Step(Protocol):
 
 def _finish(step: Step, store: Store, log: logger.Logger) -> Values:
     values = step.compute(log)
-    store.put(step.key, step.name, values, log)
+    if FAILURE not in values:
+        store.put(step.key, step.name, values, log)
     return values
 
 
@@ -52,7 +55,8 @@ def _spread(
     try:
         for future in as_completed(futures):
             values, text = future.result()
-            log.stdout.write(text)
+            for line in text.splitlines(keepends=True):
+                log.stdout.write(line)
             yield futures[future], values
     finally:
         for future in futures:

@@ -17,7 +17,7 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, mean_field, pickling
-from pyscf_cm.molecular import frozen_core
+from pyscf_cm.molecular import frozen_core, starts
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
@@ -114,7 +114,9 @@ class Counterpoise:
         """A fragment starts from its own basis, and several from their sum."""
         name = " + ".join(f"fragment {self._labels[index]} ({self.fragments[index].formula})" for index in subset)
         rows = atoms.functions(self.mol, [atom for index in subset for atom in self.fragments[index].atoms])
-        if len(subset) > 1:
+        if (start := starts.current().density(self.mean_field(subset).mol)) is not None:
+            guess = start
+        elif len(subset) > 1:
             guess = np.sum([spin_densities(self.mean_field((index,))) for index in subset], axis=0)
         elif self.mean_field(subset).mol.nelectron:
             alone = self._tuning.alone(self.mf, self._molecule(subset, False))
@@ -135,6 +137,7 @@ class Counterpoise:
         try:
             for member, future in zip(members, futures, strict=True):
                 member.mf.__dict__.update(future.result())
+                starts.current().remember(member.mf)
         finally:
             for future in futures:
                 future.cancel()

@@ -13,6 +13,7 @@ from pyscf_cm.host import mean_field, private
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.runtime.resources import serial_blas
 
+NO_OFFSET = np.zeros(())
 DEPENDENT = 1e-13  # added to the unit diagonal of the errors' overlaps
 
 
@@ -22,7 +23,7 @@ class DIIS(scf.diis.CDIIS):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._steps: list[tuple[np.ndarray, np.ndarray]] = []  # Fock matrices and their errors
-        self._offset: np.ndarray | float | None = None
+        self._offset = NO_OFFSET
 
     def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
         x, focks = self.Corth, np.reshape(f, (-1, *s.shape))
@@ -33,9 +34,9 @@ class DIIS(scf.diis.CDIIS):
         return np.asarray(lib.pack_tril(halves.swapaxes(1, 2) - halves).ravel())
 
     def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, mf: SCF, *_: object, **__: object) -> np.ndarray:
-        last, self._offset = self._offset, getattr(mf.get_veff, "offset", None)
+        last, self._offset = self._offset, getattr(mf.get_veff, "offset", NO_OFFSET)
         if self._offset is not last and self._steps:
-            change = self._error(s, d, shift := np.subtract(self._offset, last))
+            change = self._error(s, d, shift := self._offset - last)
             for fock, error in self._steps:
                 fock += shift
                 error += change

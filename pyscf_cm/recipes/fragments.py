@@ -69,7 +69,8 @@ def bond_lengths(radius: np.ndarray) -> np.ndarray:
     return np.maximum(BOND_STRETCH * (radius[:, None] + radius), radius[:, None] + radius + BOND_MARGIN)
 
 
-def _bonds(mol: gto.Mole, ionic: bool = False) -> np.ndarray:
+def bonds(mol: gto.Mole, ionic: bool = False) -> np.ndarray:
+    """(atoms, atoms), by their distances."""
     real = np.array([not grid.is_ghost(mol, atom) for atom in range(mol.natm)])
     symbols = [grid.element(mol, atom) for atom in range(mol.natm)]
     radius = radii.COVALENT[[gto.charge(symbol) for symbol in symbols]]
@@ -86,7 +87,7 @@ def _bonds(mol: gto.Mole, ionic: bool = False) -> np.ndarray:
 
 def molecules_in(mol: gto.Mole, ionic: bool = False) -> list[list[int]]:
     """By connectivity, in the order of their first atoms. Ghosts belong to none. With ``ionic``, LiF is one."""
-    labels = scipy.sparse.csgraph.connected_components(_bonds(mol, ionic), directed=False)[1]
+    labels = scipy.sparse.csgraph.connected_components(bonds(mol, ionic), directed=False)[1]
     groups = [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
     return [group for group in groups if not grid.is_ghost(mol, group[0])]
 
@@ -127,18 +128,22 @@ def _formula(mol: gto.Mole, group: list[int]) -> str:
     return "".join(symbol + (str(symbols.count(symbol)) if symbols.count(symbol) > 1 else "") for symbol in order)
 
 
+def formula(mol: gto.Mole) -> str:
+    return _formula(mol, list(range(mol.natm)))
+
+
 def of_molecules(parts: Sequence[gto.Mole]) -> list[Fragment]:
     """Those of the complex that has these molecules' atoms, in their order."""
     starts = np.cumsum([0, *(part.natm for part in parts)]).tolist()
     return [
-        Fragment(tuple(range(start, start + part.natm)), part.charge, part.spin, _formula(part, list(range(part.natm))))
+        Fragment(tuple(range(start, start + part.natm)), part.charge, part.spin, formula(part))
         for start, part in zip(starts, parts, strict=False)
     ]
 
 
 def _cut_bond(mol: gto.Mole, groups: list[list[int]], charges: Sequence[int]) -> str:
     """Names one, if there is any."""
-    owners, bonded = np.zeros(mol.natm), _bonds(mol)
+    owners, bonded = np.zeros(mol.natm), bonds(mol)
     for index, (group, charge) in enumerate(zip(groups, charges, strict=True)):
         owners[group] = index
         if len(group) == 1 and charge > 0:  # a proton or a metal ion may sit at a bond's length

@@ -26,19 +26,19 @@ UNANCHORED = 0.03  # with no anchor, the distance counts as this share of D itse
 class _Potential:
     """It stands for ``mf.get_veff``."""
 
-    def __init__(self, mf: SCF, true: Callable[..., np.ndarray]) -> None:
-        self._mf, self._true, self._overlap = mf, true, mf.get_ovlp()
+    def __init__(self, mf: SCF, true: Callable[..., lib.NPArrayWithTag], warm: bool) -> None:
+        self._mf, self._true, self._overlap, self._warm = mf, true, mf.get_ovlp(), warm
         tolerance = mf.conv_tol_grad or np.sqrt(mf.conv_tol)
         self._near = mf.with_df.limits.anchor * tolerance * np.sqrt(mf.mol.nelectron)
         self._last: np.ndarray | None = None  # these two are D S
         self._anchor: np.ndarray | None = None
-        self.offset, self._constant = np.zeros(()), 0.0
+        self.offset, self._constant = dense_steps.NO_OFFSET, 0.0
         self.excess = self.coulomb = 0.0  # the offset's energy and the rough Hartree energy, at the last density
 
     def _is_due(self, density: np.ndarray) -> bool:
         last, self._last = self._last, np.asarray(density) @ self._overlap
         if last is None or mean_field.factors(density) is None:
-            return False
+            return self._warm and last is None
         distance = UNANCHORED * _norm(self._last) if self._anchor is None else _norm(self._last - self._anchor)
         return _norm(self._last - last) < SLOWED * distance and distance > self._near
 
@@ -64,12 +64,15 @@ def _applies(mf: SCF) -> bool:
     return plain and on_mesh.applies(mf) and dense_steps.takes_offsets(mf) and not mf.direct_scf
 
 
-def solve(mf: SCF, guess: np.ndarray | None, exchange: on_mesh.Session) -> None:
-    """``mf.kernel``. Its energy then has the true J, and ``exchange`` knows which K it has."""
+def solve(mf: SCF, guess: np.ndarray | None, exchange: on_mesh.Session, warm: bool = False) -> None:
+    """``mf.kernel``. Its energy then has the true J, and ``exchange`` knows which K it has.
+
+    A ``warm`` guess is nearer to the solution than the rough steps alone would come, so it is the first anchor.
+    """
     if not on_mesh.is_large(mf) or not _applies(mf):
         mf.kernel(dm0=guess)
         return
-    potential = _Potential(mf, mf.get_veff)
+    potential = _Potential(mf, mf.get_veff, warm)
     with private.overriding(mf, get_veff=potential), exchange.roughly():
         mf.kernel(dm0=guess)
     density = np.reshape(mf.make_rdm1(), (-1, mf.mol.nao, mf.mol.nao)).sum(axis=0)

@@ -11,7 +11,9 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field, private
+from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.exchange import on_mesh
+from pyscf_cm.molecular.integrals import continuum
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.recipes import dense_steps, rough_steps, states
 
@@ -101,7 +103,8 @@ def _is_suspect(mf: SCF) -> bool:
 
 @contextmanager
 def _tuned(mf: SCF, shared: SharedXC | None) -> Iterator[on_mesh.Session]:
-    with private.using_numint(mf, shared or private.numint(mf)), dense_steps.used_by(mf), on_mesh.session(mf) as own:
+    numint = private.using_numint(mf, shared or private.numint(mf))
+    with numint, dense_steps.used_by(mf), continuum.used_by(mf), on_mesh.session(mf) as own:
         yield own
 
 
@@ -115,18 +118,20 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
         return
     logger.info(mf, "the mean field of %s", name)
     _make_ready(mf)
-    unrestricted = mf.istype("UHF")
+    unrestricted, known = mf.istype("UHF"), starts.current()
+    start = known.density(mf.mol)
+    guess, is_stable = (guess, False) if start is None else (start, known.near)
     if guess is None and mf.mo_coeff is not None and len(mean_field.layers(mf)) > 1:
         guess = spin_densities(mf)  # Newton's method would take the orbitals of another geometry as they are
     if guess is not None and not unrestricted:
         guess = guess.sum(axis=0)
     with _tuned(mf, shared) as exchange, _quiet_occupations(mf):
-        rough_steps.solve(mf, guess, exchange)
+        rough_steps.solve(mf, guess, exchange, start is not None)
         if states.has_whole_occupations(mf):
             if unrestricted and not mf.converged:
                 states.minimise(mf, mf.mo_coeff)
             exchange.finish()
-            if (lowest if unrestricted else _is_suspect(mf)) and not states.descend(mf):
+            if not is_stable and (lowest if unrestricted else _is_suspect(mf)) and not states.descend(mf):
                 raise SCFError(f"The SCF of {name} finds no stable state.", {"conv_tol": 1e-10, "max_cycle": 200})
         exchange.finish()
     if not mf.converged:
@@ -139,6 +144,7 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
         )
     if states.has_whole_occupations(mf) and states.gap(mf) < NO_GAP:
         logger.warn(mf, "The highest filled level of %s meets the lowest empty one, so its state is in doubt.", name)
+    known.remember(mf)
 
 
 def spin_densities(mf: SCF) -> np.ndarray:

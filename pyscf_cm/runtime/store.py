@@ -31,10 +31,11 @@ class Store:
         if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
             raise TypeError(f"folder must be a path, or None; it is {folder!r}.")
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._prepared = False
 
     def prepare(self) -> None:
-        """So that a folder that cannot be written fails before the work."""
-        if self.folder is None:
+        """So that a folder that cannot be written fails before the work. One that fills up later does not."""
+        if self.folder is None or self._prepared:
             return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -42,9 +43,13 @@ class Store:
             probe.unlink()
         except OSError as error:
             raise OSError(f"The folder {self.folder} cannot be written: {error.strerror}. Take another.") from None
+        self._prepared = True
 
     def _path(self, key: str) -> Path | None:
         return None if self.folder is None else self.folder / f"step-{key[:16]}.json"
+
+    def has(self, key: str) -> bool:
+        return (path := self._path(key)) is not None and path.is_file()
 
     def get(self, key: str, log: logger.Logger) -> Values | None:
         if (path := self._path(key)) is None or not path.is_file():

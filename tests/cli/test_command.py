@@ -53,7 +53,7 @@ def test_a_basis_brings_its_core_potential(path, capsys):
     ("text", "flags", "message"),
     [
         ("", [], "not an xyz file"),
-        (CLEAN + CLEAN, [], "one geometry"),
+        (CLEAN + "H 0 0 9\n", [], "one geometry"),
         (CLEAN.replace("2.75", "2,75"), [], "Line 5"),
         (CLEAN.replace("2.0", "1+1"), [], "Line 4"),
         (CLEAN.replace("F ", "Qq "), [], "Line 3"),

@@ -12,7 +12,7 @@ from pyscf_cm import host
 
 def test_pyscf_has_dropped_none_of_its_private_names():
     mf = dft.RKS(molecule("He")).density_fit()
-    owners = mf, mf.mol, mf.with_df, lib.misc, elements
+    owners = mf, mf.mol, mf.with_df, mf.PCM().with_solvent, lib.misc, elements
     nodes = [node for path in Path(host.__file__).parent.glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1]}
     assert {"_numint", "_basis", "_registered_classes"} < used

@@ -12,6 +12,7 @@ import scipy.interpolate
 from numpy.typing import ArrayLike
 from pyscf.data import nist
 
+from pyscf_cm.jobs.plots import finish, new_axes
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.recipes.wcm.crystal import Terms
 from pyscf_cm.runtime import options
@@ -113,20 +114,6 @@ def lowest(places: np.ndarray, energies: ArrayLike) -> tuple[float, np.ndarray]:
     weights = spline(-np.exp(-DECAY * fine))
     at = (weights @ energies).argmin()
     return float(fine[at]), weights[at]
-
-
-def new_axes(ax: Axes | None) -> Axes:
-    from matplotlib import pyplot
-
-    return ax or pyplot.subplots(figsize=(5, 3.6), layout="constrained")[1]
-
-
-def finish(ax: Axes, file: str | os.PathLike[str] | None, x: str, y: str) -> Axes:
-    ax.set(xlabel=x, ylabel=y)
-    ax.legend(frameon=False)
-    if file is not None:
-        ax.get_figure().savefig(file, dpi=150)  # type: ignore[union-attr]
-    return ax
 
 
 class Curve(Energy):

@@ -8,7 +8,7 @@ import numpy as np
 from pyscf import df
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.host import private
+from pyscf_cm.host import private, solvents
 from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad import quadrature, xc
 
@@ -16,7 +16,7 @@ from pyscf_cm.molecular.grad import quadrature, xc
 KNOWN = (
     "builtins", "pyscf.lib.misc", "pyscf.scf.hf", "pyscf.scf.uhf", "pyscf.scf.hf_symm", "pyscf.scf.uhf_symm",
     "pyscf.dft.rks", "pyscf.dft.uks", "pyscf.dft.rks_symm", "pyscf.dft.uks_symm", "pyscf.df.df_jk", "pyscf.x2c.x2c",
-    "pyscf.x2c.sfx2c1e", "pyscf.qmmm.itrf",
+    "pyscf.x2c.sfx2c1e", "pyscf.qmmm.itrf", "pyscf.solvent._attach_solvent",
 )  # fmt: skip
 PARTS = ("get_hcore", "get_ovlp", "get_veff", "get_fock", "get_jk", "get_j", "get_k", "energy_nuc", "energy_elec")
 
@@ -49,8 +49,8 @@ def functional(mf: SCF) -> xc.Functional | None:
 def obstacle(mf: SCF) -> str | None:
     """What stands in the way of analytic forces, if anything does. ``mf`` need not have been run."""
     mf = mf.remove_soscf()
-    if hasattr(mf, "with_solvent"):
-        return "a solvent"
+    if hasattr(mf, "with_solvent") and not solvents.is_pcm(mf):
+        return "a solvent that is frozen, or other than PCM"
     if mf.istype("ROHF") or (mf.mol.spin and not mf.istype("UHF")):
         return "a restricted open shell"
     if mf.mo_occ is not None and not np.isin(mf.mo_occ, (0, 1 if mf.istype("UHF") else 2)).all():

@@ -15,9 +15,11 @@ from pyscf import df
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, mean_field
+from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.exchange.mesh import Mesh
-from pyscf_cm.molecular.grad import fock, two_electron, xc, z_vector
+from pyscf_cm.molecular.grad import fock, solvent, two_electron, xc, z_vector
 from pyscf_cm.molecular.grad.slopes import OrbitalSlope, Slope
+from pyscf_cm.molecular.integrals import continuum
 from pyscf_cm.runtime.resources import Resources, serial_blas
 
 LARGEST_RESIDUAL = 1e-3  # of the Fock matrix between occupied and empty orbitals, in a converged mean field
@@ -91,6 +93,7 @@ class Relaxed:
         self._density = self._filling * np.sum([c @ c.T for c in self._orbitals], axis=0)
         self._sources: dict[tuple[df.DF | Mesh | None, float], Source | two_electron.OnMesh] = {}
         self._coulomb = self._by_integrals(getattr(mf, "with_df", None), None)
+        self._solvent = continuum.of(mf, resources)
         self._exchange = fock.exchange(mf) if energy.exchange_in_scf is None else energy.exchange_in_scf
         functional = fock.functional(mf)
         self._kernel = None if functional is None else xc.Kernel(self._mol, functional, self._orbitals, resources)
@@ -115,10 +118,14 @@ class Relaxed:
             self._sources[fit, omega] = source
         return self._sources[fit, omega]
 
+    def _electrostatic(self, density: np.ndarray, nuclei: bool) -> np.ndarray:
+        coulomb = self._coulomb.coulomb(density)
+        return coulomb if self._solvent is None else coulomb + self._solvent.reaction(density, nuclei)[1]
+
     def _partial_derivatives(self) -> np.ndarray:
         """Give each spin its dE/dC, and return the part of dE/dR that is on the grids."""
         energy, orbitals, explicit = self._energy, self._orbitals, np.zeros((self._mol.natm, 3))
-        self._common = common = self._mf.get_hcore() + self._coulomb.coulomb(self._density)
+        self._common = common = self._mf.get_hcore() + self._electrostatic(self._density, True)
         keys = {(term.fit, term.omega) for term in (*self._exchange, *energy.exchange)}
         applied = {key: self._source(*key).exchange([(c, c) for c in orbitals]) for key in keys}
         of_mean_field = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
@@ -148,7 +155,7 @@ class Relaxed:
         """Half of the derivative of Tr Z F by each spin's C, through F alone."""
         pairs = list(zip(self._orbitals, partners, strict=True))
         half = np.sum([c @ y.T for c, y in pairs], axis=0)
-        coulomb = self._coulomb.coulomb(half + half.T)
+        coulomb = self._electrostatic(half + half.T, False)
         local = [0.0] * len(pairs) if self._kernel is None else self._kernel.apply(partners)
         result = [self._filling * (coulomb @ c + xc_part) for c, xc_part in zip(self._orbitals, local, strict=True)]
         for term in self._exchange:
@@ -175,10 +182,19 @@ class Relaxed:
 
         gaps = np.concatenate([spin.gaps.ravel() for spin in self._spins])
         wanted = -self._empty_part([spin.by_coefficients for spin in self._spins]) / 2
-        start = z_vector.start(gaps) + wanted / np.maximum(gaps, z_vector.LEAST_GAP)
+        known, overlap = starts.current(), self._mf.get_ovlp()
+        if known.near and (matrices := known.get("Z", self._mol)) is not None:
+            start = self._empty_part(
+                [overlap @ z @ (overlap @ c) for z, c in zip(matrices, self._orbitals, strict=True)]
+            )
+        else:
+            start = z_vector.start(gaps) + wanted / np.maximum(gaps, z_vector.LEAST_GAP)
         residual = wanted - (gaps + z_vector.FLAT) * start - coupling(start, inner=True)
         limits = convergence.conv_tol, convergence.max_cycle
-        return start + z_vector.solve(coupling, gaps, residual, *limits, self._resources.log)
+        z = start + z_vector.solve(coupling, gaps, residual, *limits, self._resources.log)
+        pairs = zip(self._partners_of(z, inner=False), self._orbitals, strict=True)
+        known.put("Z", self._mol, np.array([y @ c.T for y, c in pairs]))
+        return z
 
     def _through_dropped_functions(self, responses: list[np.ndarray]) -> np.ndarray:
         """The derivative by the overlap, whose smallest eigenvectors the SCF has dropped: the rest turn with it."""
@@ -216,6 +232,8 @@ class Relaxed:
         if self._kernel is not None:
             total += self._kernel.gradient(self._partners)
         total += self._coulomb.coulomb_gradient(self._density / 2 + self._correction, self._density)
+        if self._solvent is not None:
+            total += solvent.gradient(self._solvent, self._density, self._correction, self._resources)
         for key in dict.fromkeys((term.fit, term.omega) for term in (*self._exchange, *self._energy.exchange)):
             theirs, ours = (
                 sum(term.weight for term in terms if (term.fit, term.omega) == key)
@@ -237,7 +255,10 @@ def derivatives(mf: SCF, energy: Energy, convergence: Convergence, resources: Re
     mol = mf.mol
     dipole = mol.atom_charges() @ mol.atom_coords()
     if not mol.nelectron:
-        return Derivatives(mf.nuc_grad_method().grad_nuc(mol), dipole)
+        gradient, nothing = mf.nuc_grad_method().grad_nuc(mol), np.zeros((mol.nao, mol.nao))
+        if (around := continuum.of(mf, resources)) is not None:
+            gradient = gradient + solvent.gradient(around, nothing, nothing, resources)
+        return Derivatives(gradient, dipole)
     with serial_blas():  # NumPy's idle BLAS threads would spin against PySCF's OpenMP threads
         relaxed = Relaxed(mf, energy, convergence, resources)
         with mol.with_common_origin((0, 0, 0)):

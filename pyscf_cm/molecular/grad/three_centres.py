@@ -14,6 +14,7 @@ import scipy.sparse
 from pyscf import gto
 
 from pyscf_cm.core import boys, harmonics
+from pyscf_cm.host import atoms
 from pyscf_cm.molecular.integrals import gaussians, hermite
 from pyscf_cm.runtime.compiled import kernel
 from pyscf_cm.runtime.resources import Resources
@@ -162,8 +163,8 @@ def _add_pair(
 class ThreeCentres:
     """The fitting functions become columns, each a primitive. ``expand`` takes weights from those to these."""
 
-    def __init__(self, mol: gto.Mole, auxmol: gto.Mole, owners: np.ndarray) -> None:
-        """``owners`` has the atom of each fitting function."""
+    def __init__(self, mol: gto.Mole, auxmol: gto.Mole, owners: np.ndarray, own_centres: bool = False) -> None:
+        """``owners`` has the atom of each fitting function: it sits there, or with ``own_centres`` moves with it."""
         self._mol, forms = mol, hermite.forms(auxmol)
         groups: list[list[tuple[int, float, np.ndarray]]] = [[] for _ in forms]
         first = auxmol.ao_loc
@@ -181,7 +182,8 @@ class ThreeCentres:
         )
         self._owners = owners[[start for start, _ in columns]]
         starts, exponents, _ = zip(*itertools.chain(*groups), strict=True)
-        self._centres = np.ascontiguousarray(mol.atom_coords()[owners[list(starts)]].T)
+        places = auxmol.atom_coords()[atoms.owners(auxmol, auxmol)] if own_centres else mol.atom_coords()[owners]
+        self._centres = np.ascontiguousarray(places[list(starts)].T)
         self._widths, self._layout = (
             1 / np.array(exponents),
             (np.cumsum([0, *map(len, groups)]), *harmonics.padded(forms)),

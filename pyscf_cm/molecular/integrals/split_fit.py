@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import ClassVar
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 from pyscf import df, gto, lib
@@ -37,6 +37,8 @@ SPARSE = 2.4  # the least ratio of two exponents in the rough fit
 NO_WEIGHT = 1e-12  # a singular value of a density matrix
 LARGE = 600  # functions, with those of ghosts: from about here on the mesh is faster than the integrals
 MOST_STORED = 1.5e9  # bytes of integrals for J: beyond this a direct J is about as fast
+
+Value = TypeVar("Value")
 
 
 class Integrals:
@@ -164,17 +166,18 @@ class SplitFit(fitting.SuitedFit):
     _direct: DirectCoulomb | None = None
     _meshes: tuple[Mesh, ...] = ()
     _rough: RoughFit | None = None
+    _beside: tuple[str, object] | None = None
 
     def __init__(self, mol: gto.Mole, auxbasis: object = fitting.JK_FIT) -> None:
         super().__init__(mol, auxbasis)
         self._integrals: dict[float | None, Integrals] = {}
 
     def reset(self, mol: gto.Mole | None = None) -> SplitFit:
-        self._integrals, self._direct, self._meshes, self._rough = {}, None, (), None
+        self._integrals, self._direct, self._meshes, self._rough, self._beside = {}, None, (), None, None
         return super().reset(mol)
 
     def __getstate__(self) -> dict[str, object]:
-        built = dict.fromkeys(("_direct", "_builder", "_rough"))
+        built = dict.fromkeys(("_direct", "_builder", "_rough", "_beside"))
         return {**super().__getstate__(), "_integrals": {}, "_meshes": (), **built}
 
     def functions(self, omega: float | None) -> gto.Mole:
@@ -233,6 +236,13 @@ class SplitFit(fitting.SuitedFit):
             self._rough = RoughFit(self.mol, self.auxbasis)
             self._rough.set(verbose=self.verbose, stdout=self.stdout, max_memory=self.max_memory)
         return self._rough
+
+    def beside(self, key: str, make: Callable[[], Value]) -> Value:
+        """One more thing that lives as long as the integrals do."""
+        if self._beside is None or self._beside[0] != key:
+            self._beside = None
+            self._beside = key, make()
+        return cast(Value, self._beside[1])
 
     def exchange_from(self, builder: Builder) -> AbstractContextManager[object]:
         return lib.temporary_env(self, _builder=builder)

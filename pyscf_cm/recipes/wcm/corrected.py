@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import ClassVar, cast
 
@@ -28,8 +29,8 @@ def _identity(mol: gto.Mole) -> tuple[object, ...]:
 class Corrected(lib.StreamObject, Keeper):
     """``e_tot`` is the corrected ``binding`` plus each fragment's energy in its own basis. The fragments stay fixed."""
 
-    _keys: ClassVar[set[str]] = {"fragments", "e_tot", "binding"}
-    e_tot, binding = Kept[float](), Kept[Binding]()
+    _keys: ClassVar[set[str]] = {"fragments", "e_tot", "binding", "trajectory"}
+    e_tot, trajectory, _binding = Kept[float](), Kept[Sequence[object]](), Kept[Binding]()
     _alone = Kept[list[lib.StreamObject]]()
 
     def __init__(self, whole: lib.StreamObject, fragments: list[Fragment]) -> None:
@@ -40,6 +41,19 @@ class Corrected(lib.StreamObject, Keeper):
 
     def _inputs(self) -> list[object]:
         return [self._whole._inputs(), self.fragments]
+
+    @property
+    def whole(self) -> lib.StreamObject:
+        """The complex's ``WCM``, which has the settings."""
+        return self._whole
+
+    @property
+    def binding(self) -> Binding | None:
+        if self.e_tot is not None and self._binding is None:  # the energy has come from an optimisation
+            trajectory = self.trajectory
+            self.kernel()
+            self.trajectory = trajectory
+        return self._binding
 
     @property
     def mf(self) -> SCF:
@@ -65,7 +79,7 @@ class Corrected(lib.StreamObject, Keeper):
         molecules = [atoms.select(self.mol, part.atoms, part.charge, part.spin, False) for part in self.fragments]
         alone = [self._whole.copy().reset(mol) for mol in molecules]
         energy = float(binding.total + sum(part.kernel() for part in alone))
-        self._current().update(e_tot=energy, binding=binding, _alone=alone)
+        self._current().update(e_tot=energy, _binding=binding, _alone=alone)
         logger.note(self, "WCM  E with counterpoise = %.12g", energy)
         return energy
 
@@ -76,7 +90,7 @@ class Corrected(lib.StreamObject, Keeper):
         self._whole.prepare_for_forces()
 
     def derivatives(self, convergence: Convergence) -> Derivatives:
-        if self.e_tot is None:
+        if self._binding is None:
             self.prepare_for_forces()
             self.kernel()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import sys
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from pyscf import dft, gto, lib
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.host import atoms, cores, inputs, mean_field, pickling
+from pyscf_cm.host import atoms, cores, inputs, mean_field, pickling, solvents
 from pyscf_cm.host.atoms import with_electrons
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.exchange import on_mesh
@@ -26,16 +27,20 @@ from pyscf_cm.molecular.integrals.cuts import checked as checked_cuts
 from pyscf_cm.molecular.integrals.split_fit import SplitFit
 from pyscf_cm.recipes import dense_steps, fragments, scf_runs
 from pyscf_cm.recipes.recipe import BY_ORBITALS, OMEGA_CM, Recipe
-from pyscf_cm.recipes.wcm import energy, following, functional, hybrid, plan
+from pyscf_cm.recipes.wcm import energy, fingerprint, following, functional, hybrid, plan
 from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.recipes.wcm.cluster import Cluster
 from pyscf_cm.recipes.wcm.corrected import Corrected
+from pyscf_cm.recipes.wcm.restart import Restart
 from pyscf_cm.runtime import options
+from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.runtime.store import Store
 
 Lists = Sequence[Sequence[int]]
 _ENERGIES = ("e_tot", "e_mean_field", "e_corr_lr")
+_OPTIONS = "orbitals", "mf", "cuts", "solvent", "grid_level", "executor", "verbose", "stdout", "max_memory"
 
 
 def _of_mean_field(name: str) -> property:
@@ -56,17 +61,20 @@ class WCM(lib.StreamObject, Keeper):
         mf: the mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()`` or ``mf.PCM()``.
         grid_level: that of the grid for the final energy. With None it is 2, or ``mf.grids`` if you changed that.
         cuts: what a large system leaves out: 'normal', 'tight' for a check, or 'none'.
+        solvent: the name of one, for PySCF's PCM; or None.
         executor: a ``concurrent.futures.Executor`` for the fragments' mean fields.
         e_tot, e_mean_field, e_corr_lr: the energy and its two parts; None until ``kernel()`` has run, and again once
             the molecule or a setting has changed.
+        trajectory: the steps of the ``optimise()`` that made this object.
     """
 
-    _keys: ClassVar[set[str]] = {"mf", "recipe", "orbitals", "cuts", "grid_level", "executor", *_ENERGIES}
+    _keys: ClassVar[set[str]] = {"recipe", "trajectory", *_OPTIONS[:-3], *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
     recipe: Recipe = OMEGA_CM
     e_tot, e_mean_field, e_corr_lr = Kept[float](), Kept[float](), Kept[float]()
-    _solved = Kept[Solved]()
+    trajectory, _solved = Kept[Sequence[object]](), Kept[Solved]()
+    _advised = False
 
     def __init__(self, mol: gto.Mole | Sequence[gto.Mole], **settings: object) -> None:
         self._sources: list[gto.Mole] = list(mol) if isinstance(mol, list | tuple) and mol else [mol]
@@ -90,9 +98,8 @@ class WCM(lib.StreamObject, Keeper):
         self._seen = following.Seen.now(self.mf, self._sources)
 
     def set(self, **settings: object) -> WCM:
-        known = "orbitals", "mf", "cuts", "grid_level", "executor", "verbose", "stdout", "max_memory"
-        options.refuse_unknown(settings, known)
-        for name in sorted(settings, key=known.index):
+        options.refuse_unknown(settings, _OPTIONS)
+        for name in sorted(settings, key=_OPTIONS.index):
             setattr(self, name, settings[name])
         return self
 
@@ -121,6 +128,20 @@ class WCM(lib.StreamObject, Keeper):
                 raise ValueError("cuts belongs to WCM's own density fit, and this mean field has another, or none.")
             for layer in mean_field.layers(self.mf):
                 layer.with_df.cuts = name
+
+    @property
+    def solvent(self) -> str | None:
+        return getattr(getattr(self.mf, "with_solvent", None), "solvent", None) or None
+
+    @solvent.setter
+    def solvent(self, name: str | None) -> None:
+        present = hasattr(self.mf, "with_solvent")
+        if name is None:
+            self.mf = self.mf.undo_solvent() if present else self.mf
+        elif present:
+            self.mf.with_solvent.solvent = solvents.resolved(name, self.mol)
+        else:
+            self.mf = self.mf.PCM(solvents.resolved(name, self.mol))
 
     @property
     def mol(self) -> gto.Mole:
@@ -154,15 +175,31 @@ class WCM(lib.StreamObject, Keeper):
         cores.require(self.mol)
         plan.check(self.mf, self.recipe, systems, self._forces_follow)
         self.dump_flags()
-        if bases.lacks_diffuse_functions(self.mol):
+        if not self._advised and bases.lacks_diffuse_functions(self.mol):
             logger.warn(
                 self, "The basis has no diffuse functions, so dispersion, polarizability and C6 come out too small. "
                 "Use a basis such as aug-cc-pVDZ.",
             )  # fmt: skip
         return None if self.grid_level is None else int(self.grid_level)
 
-    def kernel(self, dm0: np.ndarray | None = None) -> float:
-        """Run the mean field, from ``dm0`` or from its last density, and return ``e_tot``."""
+    def for_job(self, systems: int = 1, forces: bool = False, advise: bool = True) -> WCM:
+        """A quiet copy with no solution, for the many steps of a job. It is checked here, and advice is given once."""
+        twin = self.copy()
+        twin._follow()
+        twin.mf = scf_runs.copy_for(twin.mf, twin.mol, False)
+        twin._forget()
+        with lib.temporary_env(twin, _forces_follow=forces, _advised=self._advised or not advise):
+            twin._check(systems)
+        twin._advised, twin.verbose = True, min(self.verbose, logger.WARN)
+        return twin
+
+    def fingerprint(self) -> str:
+        """A digest of the molecule and of all settings that its results depend on."""
+        self._follow()
+        return fingerprint.of(self.mf, self.recipe, self.grid_level)
+
+    def _run_mean_field(self, dm0: np.ndarray | None) -> tuple[int | None, bool]:
+        """Returns the level of the final grid, and whether the integrals are kept."""
         self._forget()
         level, mf = self._check(), self.mf
         if dm0 is not None and np.ndim(dm0) == 2:
@@ -170,6 +207,11 @@ class WCM(lib.StreamObject, Keeper):
         keep = self._forces_follow and not on_mesh.is_large(mf)  # a large fit is quickly made again
         with scf_runs.releasing(mf, keep), dense_steps.threads(mf):
             scf_runs.run_scf(mf, "the molecule", dm0, hybrid.prepare(mf), lowest=True)
+        return level, keep
+
+    def kernel(self, dm0: np.ndarray | None = None) -> float:
+        """Run the mean field, from ``dm0`` or from its last density, and return ``e_tot``."""
+        (level, keep), mf = self._run_mean_field(dm0), self.mf
         with scf_runs.releasing(mf, keep):
             resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
             tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
@@ -219,21 +261,31 @@ class WCM(lib.StreamObject, Keeper):
         return Corrected(self, self._fragments(atoms, charges, spins))
 
     def interaction_energy(
-        self, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None
-    ) -> Binding:
-        """The binding of fragments, given as lists of atoms, with counterpoise.
+        self, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None,
+        folder: str | os.PathLike[str] | None = None, executor: Executor | None = None,
+    ) -> Binding:  # fmt: skip
+        """The binding of rigid fragments, given as lists of atoms, with counterpoise.
 
         By default they are the molecules that this object was made from, or those found by connectivity. ``charges``
-        and ``spins`` have one number for each, and are needed only where there is a choice.
+        and ``spins`` have one number for each, and are needed only where there is a choice. ``folder`` keeps the
+        finished mean fields and energies.
         """
-        return self.binding_of(self._fragments(atoms, charges, spins))
+        return self.binding_of(self._fragments(atoms, charges, spins), folder, executor)
 
-    def binding_of(self, found: list[fragments.Fragment]) -> Binding:
+    def binding_of(
+        self, found: list[fragments.Fragment], folder: str | os.PathLike[str] | None = None,
+        executor: Executor | None = None,
+    ) -> Binding:  # fmt: skip
         """For fragments that are settled."""
-        level = self._check(1 + len(found))
+        level, restart = self._check(1 + len(found)), None
+        if folder is not None:
+            key = digest(self.fingerprint(), [(part.atoms, part.charge, part.spin) for part in found])
+            restart = Restart(Store(folder), key, logger.new_logger(self))
         for index, fragment in enumerate(found):
             logger.note(self, "WCM: fragment %d is %s", index, fragment)
-        result = Binding(Cluster(self.mf, found, level, self.executor, self.recipe))
+        result = Binding(
+            Cluster(self.mf, found, level, options.executor(executor) or self.executor, self.recipe, restart)
+        )
         logger.note(self, "WCM  binding energy = %.10g", result.total)
         return result
 
@@ -307,6 +359,13 @@ class WCM(lib.StreamObject, Keeper):
             return self._once(str(convergence), lambda: energy.derivatives(mf, fluid, grids, convergence, self.recipe))
         finally:
             scf_runs.release(mf)
+
+    def bare_derivatives(self, convergence: Convergence) -> Derivatives:
+        """The same from a new SCF, without the work that only ``e_tot`` needs."""
+        level, mf = self._run_mean_field(None)[0], self.mf
+        with scf_runs.releasing(mf):
+            fluid = energy.fluid(mf, None, self.recipe)
+            return energy.derivatives(mf, fluid, hybrid.final_grid(mf, level), convergence, self.recipe)
 
     def nuc_grad_method(self) -> Gradients:
         """Forces. They are analytic, unless the log names a reason for finite differences."""

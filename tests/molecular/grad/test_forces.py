@@ -172,7 +172,7 @@ def test_the_interface_of_pyscf(log):
 
 def test_what_has_no_formula_takes_differences_and_says_so(log):
     mol = molecule("H 0 0 0; H 0 0 1.5", unit="bohr")
-    cm = scf.RHF(mol).PCM().run(**TIGHT).CMRPA(**FEYNMAN, **log)
+    cm = scf.RHF(mol).ddCOSMO().run(**TIGHT).CMRPA(**FEYNMAN, **log)
     assert cm.Gradients().kernel()[1, 2] == approx(slope(cm, np.array([[0, 0, 0], [0, 0, 1]])), abs=1e-5)
     assert "finite differences of 12 energies, because of a solvent" in log["stdout"].getvalue()
     for call in (cm.dip_moment, cm.Hessian().kernel):

@@ -80,6 +80,28 @@ def test_the_energy_and_all_levels_keep_theirs(shift, nothing_is_stored):
     assert found.c6() == approx(exact.c6(), rel=2e-3)
 
 
+@pytest.mark.parametrize("orbitals", ["rsh", pytest.param("pbe", marks=pytest.mark.slow)])
+def test_rough_steps_end_at_the_solution_of_the_true_ones(orbitals, all_are_large, log):
+    rough, true = WCM(molecule(DIMER, BASIS), orbitals=orbitals, **log), WCM(molecule(DIMER, BASIS), orbitals=orbitals)
+    rough.verbose, true.mf.diis = 4, scf.diis.CDIIS()  # a DIIS of one's own has the true potential in each step
+    for calculation in (rough, true):
+        calculation.mf.set(conv_tol=1e-10, conv_tol_grad=1e-6)
+    assert rough.kernel() == approx(true.kernel(), abs=1e-6)
+    assert 0 < log["stdout"].getvalue().count("has the true J and K") < rough.mf.cycles / 2
+
+
+@pytest.mark.slow
+def test_stored_orbitals_are_the_first_anchor(all_are_large, tmp_path):
+    calculation = WCM(molecule(DIMER, BASIS))
+    first = calculation.interaction_energy(folder=tmp_path)
+    for path in tmp_path.iterdir():
+        if '"energy of fragments' in path.read_text():
+            path.unlink()
+    again = calculation.interaction_energy(folder=tmp_path)
+    assert KCAL * again.total == approx(KCAL * first.total, abs=0.005)
+    assert again.calculations[0].mf.cycles < first.calculations[0].mf.cycles
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("atoms", "spin"), [(RADICAL, 1), (f"{WATER}; H 0.3 0.2 -2.8", 1)], ids=["OH", "H"])
 def test_open_shells_on_an_executor(atoms, spin, nothing_is_stored):

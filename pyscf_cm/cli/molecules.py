@@ -1,0 +1,237 @@
+"""The command for molecules: the job that the flags ask for, and its files."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from pyscf import gto
+from pyscf.lib import logger
+
+from pyscf_cm.cli import reading, shared, xyz
+from pyscf_cm.host import atoms, private, solvents
+from pyscf_cm.jobs import steps
+from pyscf_cm.jobs.molecules import association, batch, geometry, optimiser, record, trajectory, vibrations
+from pyscf_cm.jobs.molecules.modes import Vibrations
+from pyscf_cm.jobs.molecules.ranking import composition
+from pyscf_cm.jobs.molecules.record import Record
+from pyscf_cm.jobs.molecules.surface import Method, Surface
+from pyscf_cm.jobs.molecules.thermo import Conditions
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.wcm import binding
+from pyscf_cm.recipes.wcm.corrected import Corrected
+from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.runtime import options
+from pyscf_cm.runtime.store import Store
+
+SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
+NEEDS = {"constraints": "opt", "convergence": "opt", "max_steps": "opt", "follow": "freq", "concentration": "freq"}
+SUFFIXES = {"geometry": "_opt.xyz", "trajectory": "_trajectory.xyz", "modes": ".molden"}
+
+
+@dataclass
+class Outcome:
+    """The result is printed even if a file cannot be written, or a structure has failed."""
+
+    record: dict[str, object] = field(default_factory=dict)
+    texts: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
+class _Job:
+    def __init__(self, arguments: argparse.Namespace, many: bool, executor: Executor | None) -> None:
+        self.arguments, self.executor, self.store, self.out = arguments, executor, Store(arguments.folder), Outcome()
+        self.log = logger.Logger(shared.Progress(), logger.WARN if arguments.quiet else logger.NOTE)
+        inputs = [*arguments.files, *filter(None, [arguments.constraints])]
+        wanted = {"geometry": arguments.opt or arguments.follow, "trajectory": arguments.opt and not many}
+        wanted["modes"] = arguments.freq and not many
+        prefix = arguments.output or Path(arguments.file.stem)
+        self.paths = {name: Path(f"{prefix}{SUFFIXES[name]}") for name in SUFFIXES if wanted[name]}
+        self.paths |= {name: path for name in ("csv", "plot") if (path := getattr(arguments, name))}
+        for name, path in self.paths.items():
+            try:
+                (shared.check_picture if name == "plot" else shared.check_output)(path, inputs)
+            except ValueError as error:
+                raise ValueError(f"{error} --output names these files." if name in SUFFIXES else error) from None
+        if len({path.resolve() for path in self.paths.values()}) < len(self.paths):
+            raise ValueError("Two of the output files have the same name. Give --csv or --plot another.")
+
+    def write(self, name: str, write: Callable[[Path], object]) -> None:
+        if (path := self.paths.get(name)) is None:
+            return
+        try:
+            write(path)
+        except (OSError, ValueError) as error:
+            self.out.errors.append(str(error))
+        else:
+            self.log.note("%s is written", path)
+            self.out.record[f"{name}_file"] = str(path)
+
+    def keep_geometries(self, found: list[tuple[gto.Mole, float, str]]) -> None:
+        text = "".join(trajectory.xyz(mol, mol.atom_coords(), energy, note) for mol, energy, note in found)
+        self.write("geometry", partial(trajectory.write, text=text))
+
+    def task(self, mol: gto.Mole) -> batch.Task:
+        given = self.arguments
+        scf = {name: value for name in SCF_FLAGS if (value := getattr(given, name)) is not None}
+        for name, value in scf.items():
+            options.positive_number(shared.flag(name), value, or_zero=name == "level_shift")
+        solvent = None if given.solvent is None else solvents.resolved(given.solvent, mol)
+        settings = {"orbitals": given.orbitals or "rsh", "cuts": given.cuts or "normal", "solvent": solvent}
+        kelvin = 298.15 if given.temperature is None else given.temperature
+        conditions, descent = Conditions.checked(kelvin, None, given.concentration, True, bool(solvent)), None
+        if given.opt:
+            most = geometry.Settings.max_steps if given.max_steps is None else given.max_steps
+            most = options.whole_number("--max-steps", most, 1)
+            descent = geometry.Settings(
+                optimiser.constraints_of(given.constraints, mol), given.convergence or "normal", most
+            )
+        return batch.Task(conditions, settings, scf, descent, given.freq, given.follow, given.counterpoise, "{flags}")
+
+    def _binding(self, calc: WCM, found: list[Fragment]) -> None:
+        result, out = calc.binding_of(found, self.store.folder, self.executor), self.out
+        out.record |= {name: getattr(result, name) for name in ("total", "mean_field", "correlation")}
+        out.record["fragments"] = [asdict(fragment) for fragment in found]
+        out.texts.append(str(result))
+        if self.arguments.many_body:
+            split = result.many_body()
+            out.record |= {"two_body": split.two_body, "remainder": split.remainder, "pairs": split.pairs.tolist()}
+            out.texts.append(binding.table("By order", {"two-body sum": split.two_body, "remainder": split.remainder}))
+        if self.arguments.by_atom:
+            out.record["dispersion_by_atom"] = shares = result.dispersion_by_atom().tolist()
+            rows = {f"{atom} {calc.mol.elements[atom]}": share for atom, share in enumerate(shares)}
+            out.texts.append(binding.table("Dispersion by atom", rows))
+
+    def _show_modes(self, modes: Vibrations, conditions: Conditions) -> None:
+        self.out.record |= modes.as_dict(conditions)
+        self.out.texts.append(modes.table(conditions))
+        self.keep_geometries([(modes.mol, modes.e_tot, "")])
+        self.write("modes", modes.molden)
+        self.write("plot", modes.plot)
+
+    def _moved(self, calc: WCM, found: list[Fragment], task: batch.Task) -> Method:
+        """After the optimisation and the vibrations that are asked for."""
+        method: Method = Corrected(calc, found) if task.corrected_forces else calc
+        if task.vibrate:
+            vibrations.require(method)
+        if task.optimise:
+            method = geometry.run(method, task.optimise, self.store, self.log, self.paths["trajectory"], self.executor)
+            self.out.record |= {"e_tot": method.e_tot, "steps": len(method.trajectory or ())}
+            self.out.texts.append(f"At its minimum, it has the total energy {method.e_tot:.8f} Ha.")
+            self.keep_geometries([(method.mol, method.e_tot or 0.0, "")])
+        if task.vibrate:
+            downhill = (task.optimise or geometry.Settings()) if task.follow else None
+            modes = vibrations.run(method, atoms.masses(method.mol), downhill, self.store, self.executor, self.log)
+            self._show_modes(modes, task.conditions)
+            method = modes.calc
+        return method
+
+    def _one(self, mol: gto.Mole) -> Record:
+        task, found, out = self.task(mol), reading.parts(self.arguments, mol) or [], self.out
+        calc, state = task.calculation(mol), f"Charge {mol.charge}, spin {mol.spin} (multiplicity {abs(mol.spin) + 1})"
+        if not found and (self.arguments.many_body or self.arguments.by_atom or task.corrected_forces):
+            raise ValueError("--many-body, --by-atom and --counterpoise need two fragments or more.")
+        if softened := sorted({private.element(label) for label in (*mol.ecp, *(mol.pseudo or ()))}):
+            state += f", core potentials on {', '.join(softened)}"
+        out.texts.append("\n".join([state, *(f"  {fragment}" for fragment in found)]))
+        if found and task.optimise and task.vibrate and not task.optimise.constraints:
+            choices = task.corrected_forces, task.conditions, task.optimise, task.follow
+            result = association.run(calc, found, *choices, self.store, self.executor, self.paths["trajectory"])
+            self._show_modes(result.complex, task.conditions)
+            out.record |= {"total": result.interaction, **result.as_dict()}
+            out.texts.append(result.table())
+            if self.arguments.many_body or self.arguments.by_atom:
+                self._binding(calc.reset(result.complex.mol), found)
+            return result.record
+        if task.optimise or task.vibrate:
+            method = self._moved(calc, found, task)
+            calc = method.whole if isinstance(method, Corrected) else method
+        elif not found:
+            single = association.Single("the total energy", Surface.of(calc, forces=False))
+            kept = self.store.folder and float(steps.run([single], self.store, None, self.log)[0]["energy"])
+            out.record["e_tot"] = energy = kept or single.surface.method(self.log, verbose=calc.verbose).kernel()
+            out.texts[-1] += f"\nAs one molecule, it has the total energy {energy:.8f} Ha."
+        if found:
+            self._binding(calc, found)
+        return Record(calc, task.done(bool(found)))
+
+    def one(self, structure: xyz.Structure) -> None:
+        try:
+            said = self._one(reading.molecule(self.arguments, structure, self.arguments.file))
+        except geometry.NotConverged as error:
+            if error.last is not None and error.last.mol.natm == len(structure.atoms):
+                self.keep_geometries([(error.last.mol, error.last.e_tot or 0.0, "not converged")])
+            raise
+        self.out.record |= said.as_dict()
+        self.out.texts.append(str(said))
+
+    def _entry(self, name: str, comment: str, structure: xyz.Structure | Exception, path: Path) -> batch.Entry:
+        try:
+            if isinstance(structure, Exception):
+                raise structure
+            mol = reading.molecule(self.arguments, structure, path)
+            return batch.Entry(name, mol, comment, reading.parts(self.arguments, mol) or ())
+        except (OSError, *batch.ERRORS) as error:
+            return batch.Entry(name, str(error), comment)
+
+    def many(self, frames: list[tuple[str, str, xyz.Structure | Exception, Path]]) -> None:
+        if self.arguments.many_body or self.arguments.by_atom:
+            raise ValueError("--many-body and --by-atom are for one structure, and have no table.")
+        entries = [self._entry(*frame) for frame in frames]
+        if not (sound := [(entry.source, entry.fragments) for entry in entries if not isinstance(entry.source, str)]):
+            raise ValueError(entries[0].source)
+        splits = {repr(sorted((part.formula, part.charge) for part in parts)) for _, parts in sound}
+        if len(splits) > 1 and len({repr(composition(mol)) for mol, _ in sound}) == 1:
+            self.log.warn("These isomers differ in their fragments, so none has the counterpoise correction.")
+            entries = [batch.Entry(entry.name, entry.source, entry.comment) for entry in entries]
+        task = self.task(sound[0][0])
+        result = batch.run(entries, task, np.ones(len(entries)), self.store, self.executor, self.log)
+        self.out.record |= result.as_dict()
+        if result.record is not None:
+            self.out.record |= result.record.settings() | {"basis": record.basis_of(result.record.calc.mol)}
+        self.out.texts.append(str(result))
+        notes = ("failed" * bool(row.failure) for row in result.rows)
+        self.keep_geometries([(r.mol, r.e_tot, note) for r, note in zip(result.rows, notes, strict=True) if r.mol])
+        self.write("csv", result.csv)
+        self.write("plot", result.plot)
+        if result.failures:
+            self.out.errors.append(f"{len(result.failures)} of {len(entries)} structures have failed.")
+
+
+def _frames(paths: list[Path]) -> list[tuple[str, str, xyz.Structure | Exception, Path]]:
+    """With their names, comments and files."""
+    found: list[tuple[str, str, xyz.Structure | Exception, Path]] = []
+    for path in paths:
+        own = xyz.frames(path)
+        found += [(f"{path}:{n}" if len(own) > 1 else str(path), *frame, path) for n, frame in enumerate(own, 1)]
+    return found
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    for name, needed in NEEDS.items():
+        if getattr(arguments, name) not in (None, False) and not getattr(arguments, needed):
+            raise ValueError(f"{shared.flag(name)} goes with {shared.flag(needed)}.")
+    frames = _frames(arguments.files)
+    many = len(frames) > 1 or arguments.csv is not None
+    if not (many or arguments.freq) and (arguments.plot or arguments.temperature is not None):
+        raise ValueError("--plot and --temperature go with --freq, or with several structures.")
+    uncorrected = len(frames) > 1 or arguments.opt or arguments.freq
+    arguments.basis = reading.basis(arguments.basis, reading.UNCORRECTED_BASIS if uncorrected else reading.BASIS)
+    with shared.workers(arguments.jobs) as pool:
+        if pool is not None and (many or arguments.freq):
+            arguments.max_memory /= arguments.jobs
+        job = _Job(arguments, many, pool)
+        if many:
+            job.many(frames)
+        elif isinstance(structure := frames[0][2], Exception):
+            raise structure
+        else:
+            job.one(structure)
+    if isinstance(arguments.basis, str):
+        job.out.record["basis"] = arguments.basis
+    return job.out

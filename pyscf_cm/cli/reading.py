@@ -1,0 +1,98 @@
+"""From a structure and the flags to a molecule and its fragments."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+
+from pyscf import gto
+from pyscf.data import elements, nist
+from pyscf.lib import logger
+
+from pyscf_cm.cli import shared, xyz
+from pyscf_cm.host import cores, private
+from pyscf_cm.molecular.integrals import bases
+from pyscf_cm.recipes import fragments
+
+BASIS = "aug-cc-pvdz"
+UNCORRECTED_BASIS = "def2-tzvpd"  # geometries and conformers have no counterpoise
+
+
+def basis(given: list[str] | None, default: str) -> str | dict[str, str]:
+    """From entries such as 'aug-cc-pvdz', 'I=def2-tzvpd', or both with a comma between them."""
+    table = {"default": default}
+    for text in given or ():
+        entries = re.split(r"[,;\s]+(?![^(]*\))", text.strip()) if re.search(r"(^|[,;\s])\w+[=:]\w", text) else [text]
+        for entry in entries:
+            named = re.fullmatch(r"(\w+)[=:](\w.*)", entry)
+            if named and (symbol := named[1].capitalize()) not in (*elements.ELEMENTS, "Default"):
+                raise ValueError(f"In --basis {text}, {named[1]} is no element. Write it as I=def2-tzvpd.")
+            table[symbol.replace("Default", "default") if named else "default"] = named[2] if named else entry
+    return table if len(table) > 1 else table["default"]
+
+
+def _potentials(arguments: argparse.Namespace, labels: list[str]) -> dict[str, dict[str, str]]:
+    if not arguments.ecp:
+        return cores.potentials(arguments.basis, labels)
+    if not any((found := cores.potentials(arguments.ecp, labels)).values()):
+        raise ValueError(f"--ecp {arguments.ecp} is unknown, or covers none of these elements.")
+    return found
+
+
+def _one_each(values: list[int] | None) -> list[int] | None:
+    """A single number is the total."""
+    return values if values and len(values) > 1 else None
+
+
+def molecule(arguments: argparse.Namespace, structure: xyz.Structure, path: Path) -> gto.Mole:
+    """The flags override the file."""
+    labels, said = [label for label, _ in structure.atoms], structure.comment
+    meant = arguments.fragments or arguments.total or _one_each(arguments.charges) or _one_each(arguments.spins)
+    if not meant and xyz.looks_like_bohr(structure.atoms):
+        raise ValueError(
+            f"{path} seems to be in bohr: in angstrom none of its atoms are bonded. Multiply its coordinates "
+            f"by {nist.BOHR:.6f}. If you mean separate atoms, give --fragments or --total."
+        )
+    charge = sum(arguments.charges or [said.charge or 0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PySCF advertises a download for what it lacks
+        table = arguments.basis if isinstance(arguments.basis, dict) else {"default": arguments.basis}
+        names = {label: table.get(private.element(label), table["default"]) for label in labels}
+        if lacking := sorted(label for label, name in names.items() if not bases.formatted(label, name)):
+            raise ValueError(f"--basis {names[lacking[0]]} is unknown, or has no functions for {', '.join(lacking)}.")
+        mol = gto.M(
+            atom=structure.atoms, unit="bohr", basis=names if len(table) > 1 else arguments.basis, charge=charge,
+            spin=None, verbose=0, max_memory=arguments.max_memory, parse_arg=False, **_potentials(arguments, labels),
+        )  # fmt: skip
+    mol.nucprop = {number: {"mass": mass} for number, mass in structure.masses.items()}
+    if arguments.spins is not None:
+        mol.spin = sum(arguments.spins)
+        if (mol.nelectron - mol.spin) % 2 or abs(mol.spin) > mol.nelectron:
+            raise ValueError(
+                f"{mol.nelectron} electrons cannot have the spins {arguments.spins}. Check the charges too."
+            )
+    elif said.charge in (None, mol.charge):  # the file's spin goes with the file's charge
+        mol.spin = said.unpaired_electrons(mol.nelectron) or mol.spin
+    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, shared.Progress()
+    return mol
+
+
+def parts(arguments: argparse.Namespace, mol: gto.Mole) -> list[fragments.Fragment] | None:
+    """None for one molecule. A salt such as LiF is one, unless its ions are asked for."""
+    charges, spins = _one_each(arguments.charges), _one_each(arguments.spins)
+    if (
+        arguments.fragments
+        and len(arguments.fragments) == 1
+        and sorted(arguments.fragments[0]) != list(range(mol.natm))
+    ):
+        raise ValueError("A single fragment must have every atom. For a binding energy give two or more.")
+    if arguments.total or not (charges or spins or len(arguments.fragments or fragments.molecules_in(mol)) > 1):
+        return None
+    try:
+        return fragments.resolve(mol, arguments.fragments, charges, spins)
+    except fragments.Ambiguous as error:
+        if not (arguments.fragments or charges or spins or mol.charge) and len(fragments.molecules_in(mol, True)) == 1:
+            return None
+        raise ValueError(f"{error} The flags are --charges and --spins; --total gives the total energy.") from None

@@ -1,0 +1,1 @@
+"""A chemist's jobs: geometries, vibrations, association, and many structures."""

@@ -1,0 +1,217 @@
+"""``rank()``: the same job on many structures, one at a time, so that they need the memory of one."""
+
+from __future__ import annotations
+
+import gc
+import pickle
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pyscf import gto
+from pyscf.lib import logger
+
+from pyscf_cm.host import atoms, pickling, solvents
+from pyscf_cm.jobs import steps
+from pyscf_cm.jobs.molecules import geometry, ranking, vibrations
+from pyscf_cm.jobs.molecules.ranking import Ranking, Row
+from pyscf_cm.jobs.molecules.record import Record
+from pyscf_cm.jobs.molecules.surface import Method, Place, Surface
+from pyscf_cm.jobs.molecules.thermo import Conditions
+from pyscf_cm.recipes import fragments, scf_runs
+from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.wcm.corrected import Corrected
+from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.runtime import options
+from pyscf_cm.runtime.digest import digest
+from pyscf_cm.runtime.store import Store, Values
+
+ERRORS = (ValueError, RuntimeError, MemoryError, ArithmeticError, np.linalg.LinAlgError)  # of one structure
+
+
+@dataclass(frozen=True)
+class Task:
+    """What each structure gets."""
+
+    conditions: Conditions
+    settings: Mapping[str, object] = field(default_factory=dict)  # of WCM
+    scf: Mapping[str, object] = field(default_factory=dict)
+    optimise: geometry.Settings | None = None
+    vibrate: bool = False
+    follow: bool = False
+    corrected_forces: bool = False
+    advice: str = "calc.mf.set({keywords}) on a WCM of this structure"
+
+    def calculation(self, source: gto.Mole | WCM) -> WCM:
+        calc = source.copy().set(**self.settings) if isinstance(source, WCM) else WCM(source, **self.settings)
+        calc.mf.set(**self.scf)
+        return calc
+
+    def done(self, corrected: bool) -> list[str]:
+        """For the record."""
+        said = {
+            "optimised": self.optimise, "constrained": self.optimise and self.optimise.constraints,
+            "counterpoise": corrected, "corrected surface": corrected and self.corrected_forces,
+            "vibrations": self.vibrate, "quasi-harmonic": self.vibrate,
+        }  # fmt: skip
+        return [name for name, holds in said.items() if holds]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """``source`` is the cause, for a structure that cannot be read. With ``fragments`` it has counterpoise."""
+
+    name: str
+    source: gto.Mole | WCM | str
+    comment: str = ""
+    fragments: Sequence[Fragment] = ()
+
+
+@dataclass(frozen=True)
+class _Step:
+    """It makes its calculation when its turn comes."""
+
+    name: str
+    key: str
+    source: gto.Mole | WCM
+    fragments: Sequence[Fragment]
+    task: Task
+    store: Store
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A molecule's own pickle would lose its isotopes."""
+        return _restored, (pickling.dumps(vars(self)),)
+
+    def _work(self, log: logger.Logger) -> Values:
+        task, values = self.task, {}
+        calc = self.task.calculation(self.source).for_job(advise=False)
+        method: Method = Surface(calc, self.fragments if task.corrected_forces else ()).method(log)
+        if task.optimise:
+            method = geometry.run(method, task.optimise, self.store, log)
+        if task.vibrate:
+            downhill = (task.optimise or geometry.Settings()) if task.follow else None
+            found = vibrations.run(method, atoms.masses(method.mol), downhill, self.store, None, log)
+            method = found.calc
+            values = {"heat": found.under(task.conditions).free_energy - found.e_tot, "warnings": found.warnings}
+        if self.fragments and not isinstance(method, Corrected):
+            method = Corrected(method, list(self.fragments))
+        values |= {"energy": method.e_tot or method.kernel(), "positions": method.mol.atom_coords()}
+        if isinstance(method, Corrected) and method.binding:
+            values["binding"] = method.binding.total
+        return {name: np.asarray(value) for name, value in values.items()}
+
+    def compute(self, log: logger.Logger) -> Values:
+        try:
+            with scf_runs.settings_go_to(self.task.advice):
+                return self._work(log)
+        except ERRORS as error:
+            log.warn("%s has failed: %s", self.name, error)
+            last = getattr(error, "last", None)
+            kept = {} if last is None else {"positions": last.mol.atom_coords()}
+            return {steps.FAILURE: np.array(str(error) or type(error).__name__), **kept}
+        finally:
+            gc.collect()  # PySCF's objects hold each other, and with that their arrays
+
+
+def _restored(fields: bytes) -> _Step:
+    return _Step(**pickle.loads(fields))
+
+
+def _step(entry: Entry, task: Task, store: Store, advise: bool) -> _Step:
+    """It checks the structure first."""
+    if isinstance(entry.source, str):
+        raise ValueError(entry.source)
+    calc = task.calculation(entry.source)
+    fragments.bonds(calc.mol)
+    if task.vibrate:
+        vibrations.require(calc)
+    method = Corrected(calc, list(entry.fragments)) if entry.fragments else calc
+    surface = Surface.of(method, bool(task.optimise or task.vibrate), advise)
+    descent = task.optimise and (task.optimise.constraints, task.optimise.convergence)
+    heat = task.vibrate and (task.conditions.temperature, task.conditions.volume, atoms.masses(calc.mol), task.follow)
+    key = digest(surface.key("structure"), descent, heat, task.corrected_forces)
+    return _Step(entry.name, key, entry.source, entry.fragments, task, store)
+
+
+def run(
+    entries: Sequence[Entry], task: Task, degeneracies: np.ndarray, store: Store, executor: Executor | None,
+    log: logger.Logger,
+) -> Ranking:  # fmt: skip
+    rows, record = [Row(entry.name, entry.comment) for entry in entries], None
+    todo: dict[int, _Step] = {}
+    for index, entry in enumerate(entries):
+        rows[index].mol = None if isinstance(entry.source, str) else _molecule(entry.source)
+        try:
+            todo[index] = _step(entry, task, store, advise=not todo)
+        except ERRORS as error:
+            rows[index].failure = str(error)
+            log.warn("%s has failed: %s", entry.name, error)
+    for (index, step), values in zip(todo.items(), steps.run(list(todo.values()), store, executor, log), strict=True):
+        row = rows[index]
+        if "positions" in values and (task.optimise or task.follow):
+            row.mol = atoms.placed(_molecule(step.source), values["positions"])
+        if steps.FAILURE in values:
+            row.failure = str(values[steps.FAILURE])
+            continue
+        row.e_tot, row.binding = float(values["energy"]), float(values.get("binding", np.nan))
+        row.free_energy, row.warnings = (
+            row.e_tot + float(values.get("heat", np.nan)),
+            [*map(str, values.get("warnings", ()))],
+        )
+        if record is None:
+            record = Record(
+                task.calculation(step.source).reset(row.mol), task.done(bool(step.fragments)), step.fragments
+            )
+    result = Ranking(rows, task.conditions, degeneracies, record)
+    for text in result.warnings:
+        log.warn("%s", text)
+    return result
+
+
+def _molecule(source: gto.Mole | WCM) -> gto.Mole:
+    return source.mol if isinstance(source, WCM) else source
+
+
+def _one_each(name: str, given: Iterable[object], count: int) -> list[object]:
+    if isinstance(given, str) or len(values := list(given)) != count:
+        raise ValueError(f"{name} needs one entry for each of the {count} structures; it is {given!r}.")
+    return values
+
+
+def rank(
+    structures: Iterable[gto.Mole | WCM], *, temperature: float = 298.15, optimise: bool = False,
+    frequencies: bool = False, follow: bool = False, counterpoise: bool = False, names: Sequence[str] | None = None,
+    degeneracies: Sequence[float] | None = None, folder: Place = None, executor: Executor | None = None,
+    **settings: object,
+) -> Ranking:  # fmt: skip
+    """The relative energies and populations of isomers. One that fails is reported, and the rest go on.
+
+    ``settings`` are those of ``WCM``. With ``frequencies`` the populations are from free energies. With
+    ``counterpoise`` the energies of complexes have that correction. ``degeneracies`` weigh the populations: 2 for a
+    conformer that stands for its mirror image too.
+    """
+    sources = list(structures) if isinstance(structures, Iterable) and not isinstance(structures, str) else []
+    if not sources or not all(isinstance(source, gto.Mole | WCM) for source in sources):
+        raise TypeError("rank takes a list of molecules (pyscf.gto.Mole), or of WCM objects. The command reads files.")
+    count = len(sources)
+    labels = _one_each("names", [f"structure {n}" for n in range(count)] if names is None else names, count)
+    weights = _one_each("degeneracies", [1] * count if degeneracies is None else degeneracies, count)
+    task = Task(Conditions(1, None, None), settings, {}, geometry.Settings() if optimise else None, frequencies, follow)
+    first = task.calculation(sources[0])
+    task = replace(
+        task, conditions=Conditions.checked(temperature, None, None, True, hasattr(first.mf, "with_solvent"))
+    )
+    for label, source in zip(labels, sources, strict=True):
+        if ranking.composition(_molecule(source)) != ranking.composition(first.mol):
+            raise ValueError(
+                f"{label} has other atoms than {labels[0]}, or another charge or basis, so their energies cannot be "
+                "ranked. Give isomers in one basis."
+            )
+        own = task.calculation(source) if isinstance(source, WCM) else first
+        if (own.recipe, solvents.name(own.mf)) != (first.recipe, solvents.name(first.mf)):
+            raise ValueError(f"{label} has another recipe or solvent than {labels[0]}, so they cannot be ranked.")
+    parts = [fragments.resolve(_molecule(source), None, None, None) if counterpoise else () for source in sources]
+    entries = [Entry(str(label), source, "", own) for label, source, own in zip(labels, sources, parts, strict=True)]
+    weighed = np.array([options.positive_number("each of the degeneracies", value) for value in weights])
+    return run(entries, task, weighed, Store(folder), options.executor(executor), logger.new_logger(first))

@@ -1,0 +1,168 @@
+"""What ``rank()`` returns: one table of many structures, which prints, plots and writes itself."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyscf import gto
+
+from pyscf_cm.jobs import plots
+from pyscf_cm.jobs.molecules import record, scan, thermo, trajectory
+from pyscf_cm.jobs.molecules.record import Record
+from pyscf_cm.jobs.molecules.surface import Place
+from pyscf_cm.recipes import fragments
+from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet would run a cell that starts with one
+
+
+@dataclass
+class Row:
+    """One structure. Its numbers are in hartree, and NaN where they are not known."""
+
+    name: str
+    comment: str = ""
+    mol: gto.Mole | None = None  # at its minimum, if it was optimised; None if it cannot be read
+    failure: str | None = None
+    e_tot: float = np.nan
+    binding: float = np.nan
+    free_energy: float = np.nan
+    warnings: list[str] = field(default_factory=list)
+
+
+def composition(mol: gto.Mole) -> tuple[object, ...]:
+    """What isomers share: their atoms, each with its functions and core, and their charge."""
+    sizes = np.diff(mol.aoslice_by_atom()[:, 2:]).ravel().tolist()
+    return sorted(zip(mol.elements, mol.atom_charges().tolist(), sizes, strict=True)), mol.charge
+
+
+def connectivity(mol: gto.Mole) -> list[int]:
+    """The same for the same bonds, in any order of the atoms: each atom's hash takes in its neighbours' in turn."""
+    bonded, labels = fragments.bonds(mol), [gto.charge(symbol) for symbol in mol.elements]
+    for _ in range(mol.natm):
+        labels = [hash((labels[a], *sorted(labels[b] for b in np.flatnonzero(row)))) for a, row in enumerate(bonded)]
+    return sorted(labels)
+
+
+def _text(cell: str) -> str:
+    return f"'{cell}" if cell.lstrip().startswith(FORMULA_SIGNS) or cell.startswith(("\t", "\r")) else cell
+
+
+class Ranking:
+    """Each array is in the order given, and has NaN for a structure that has failed.
+
+    Attributes:
+        energies, bindings, free_energies: in hartree.
+        relative, relative_free: above the lowest. All are NaN unless the structures are isomers.
+        populations: Boltzmann's, from the free energies if there are any.
+        failures: the cause of each, by its index.
+    """
+
+    def __init__(
+        self, rows: Sequence[Row], conditions: thermo.Conditions, degeneracies: np.ndarray, settings: Record | None
+    ) -> None:
+        self.rows, self.conditions, self.record = rows, conditions, settings
+        self.names, self.mols = [row.name for row in rows], [row.mol for row in rows]
+        self.failures = {index: row.failure for index, row in enumerate(rows) if row.failure}
+        self.energies, self.bindings, self.free_energies = np.array(
+            [[r.e_tot, r.binding, r.free_energy] for r in rows]
+        ).T
+        self._finished = [row.mol for row in rows if row.mol is not None and not row.failure]
+        self.are_isomers = len({repr(composition(mol)) for mol in self._finished}) == 1
+        self.relative, self.relative_free = map(self._above_lowest, (self.energies, self.free_energies))
+        decisive = self.relative_free if np.isfinite(self.relative_free).any() else self.relative
+        weights = degeneracies * np.exp(-decisive / (thermo.BOLTZMANN * conditions.temperature))
+        self.populations: np.ndarray = weights / (np.nansum(weights) or 1)
+        self.warnings = self._doubts()
+
+    def _above_lowest(self, values: np.ndarray) -> np.ndarray:
+        ranked = self.are_isomers and np.isfinite(values).any()
+        return np.asarray(values - np.nanmin(values)) if ranked else np.full(len(values), np.nan)
+
+    def _doubts(self) -> list[str]:
+        if not self.are_isomers:
+            return ["These structures differ in their atoms or charge, so they are not ranked."] * bool(self._finished)
+        if len({tuple(connectivity(mol)) for mol in self._finished}) == 1:
+            return []
+        return [
+            "These structures differ in their bonds. omega-CM is not for reactions: their energies may be off by "
+            "several kcal/mol."
+        ]
+
+    def _columns(self) -> dict[str, tuple[np.ndarray, int]]:
+        """Those that have a number, with their decimals."""
+        columns = {
+            "energy (Ha)": (self.energies, 8),
+            "binding (kcal/mol)": (KILOCALORIES * self.bindings, 3),
+            "relative (kcal/mol)": (KILOCALORIES * self.relative, 3),
+            "free energy (Ha)": (self.free_energies, 8),
+            "relative free energy (kcal/mol)": (KILOCALORIES * self.relative_free, 3),
+            "population": (self.populations, 4),
+        }
+        return {name: column for name, column in columns.items() if np.isfinite(column[0]).any()}
+
+    def _cells(self, index: int) -> list[str]:
+        return [f"{v[index]:.{digits}f}" if np.isfinite(v[index]) else "" for v, digits in self._columns().values()]
+
+    def csv(self, file: str | os.PathLike[str]) -> None:
+        writer = csv.writer(text := io.StringIO())
+        writer.writerow(["name", *self._columns(), "comment", "remarks"])
+        for index, row in enumerate(self.rows):
+            remarks = f"failed: {row.failure}" if row.failure else " ".join(row.warnings)
+            writer.writerow([_text(row.name), *self._cells(index), _text(row.comment), _text(remarks)])
+        trajectory.write(file, text.getvalue())
+
+    def plot(self, file: Place = None, ax: Axes | None = None, x: ArrayLike | None = None, label: str = "") -> Axes:
+        """The binding, or else the relative energy, against ``x``. By default that is the scanned coordinate."""
+        is_binding = bool(np.isfinite(self.bindings).any())
+        values = KILOCALORIES * (self.bindings if is_binding else self.relative)
+        if not (known := np.isfinite(values)).any():
+            raise ValueError("There is nothing to plot: these structures are neither complexes nor isomers.")
+        if x is not None and np.shape(x) != values.shape:
+            raise ValueError(f"x needs one number for each of the {len(values)} structures.")
+        found = (label, np.asarray(x)[known]) if x is not None else scan.coordinate(self._finished)
+        name, places = found if found and len(found[1]) == known.sum() else ("structure", np.flatnonzero(known) + 1)
+        (ax := plots.new_axes(ax)).plot(places, values[known], "o-" if found else "o", markersize=4)
+        return plots.finish(ax, file, label or name, f"{'binding' if is_binding else 'relative energy'} (kcal/mol)")
+
+    def as_dict(self) -> dict[str, object]:
+        arrays = {
+            "e_tot": self.energies, "total": self.bindings, "free_energy": self.free_energies,
+            "relative": self.relative, "relative_free": self.relative_free, "population": self.populations,
+        }  # fmt: skip
+        frames = []
+        for index, row in enumerate(self.rows):
+            own: dict[str, object] = {"name": row.name, "comment": row.comment, "failure": row.failure}
+            own |= {name: float(values[index]) for name, values in arrays.items() if np.isfinite(values[index])}
+            if row.mol is not None:
+                own |= {"charge": int(row.mol.charge), "spin": int(row.mol.spin), "geometry": record.geometry(row.mol)}
+            frames.append(own | {"warnings": row.warnings})
+        state = {"temperature": self.conditions.temperature, "standard_state": self.conditions.standard_state}
+        return {"frames": frames, **state, "warnings": self.warnings}
+
+    def table(self) -> str:
+        states = [f"{row.mol.charge} {row.mol.spin}" if row.mol is not None else "" for row in self.rows]
+        cells = [["name", "charge, spin", *self._columns()]]
+        cells += [[row.name, states[index], *self._cells(index)] for index, row in enumerate(self.rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([own[0].ljust(widths[0]), *map(str.rjust, own[1:], widths[1:])]).rstrip() for own in cells]
+        notes = [f"Populations are at {self.conditions.temperature:g} K."] * ("population" in self._columns())
+        notes += [f"Free energies are at {self.conditions}."] * ("free energy (Ha)" in self._columns())
+        notes += [f"{row.name} has failed: {row.failure}" for row in self.rows if row.failure]
+        notes += [f"{row.name}: {text}" for row in self.rows for text in row.warnings]
+        return "\n".join([*lines, "", *notes, *self.warnings]).rstrip()
+
+    def __str__(self) -> str:
+        if self.record is None:
+            return self.table()
+        return f"{self.table()}\n\nThe first structure that has a result:\n{self.record}"

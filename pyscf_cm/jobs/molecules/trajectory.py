@@ -1,0 +1,48 @@
+"""Geometries as xyz text, and files that are written whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import nist
+
+from pyscf_cm.host import atoms
+
+ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}  # of hydrogen, with their masses
+HYDROGENS = {round(mass): letter for letter, mass in ISOTOPES.items()}
+
+
+class Frame(NamedTuple):
+    positions: np.ndarray  # in bohr
+    energy: float
+    largest_force: float
+
+
+def symbols(mol: gto.Mole) -> list[str]:
+    pairs = zip(mol.elements, atoms.masses(mol), strict=True)
+    return [HYDROGENS.get(round(mass), symbol) if symbol == "H" else symbol for symbol, mass in pairs]
+
+
+def xyz(mol: gto.Mole, positions: np.ndarray, energy: float, note: str = "") -> str:
+    """The command reads it again, with its charge and spin."""
+    rows = zip(symbols(mol), positions * nist.BOHR, strict=True)
+    comment = f"energy={energy:.10f} charge={mol.charge} multiplicity={abs(mol.spin) + 1} {note}".rstrip()
+    lines = [f"{symbol:<2} {x:16.10f} {y:16.10f} {z:16.10f}" for symbol, (x, y, z) in rows]
+    return "\n".join([str(mol.natm), comment, *lines, ""])
+
+
+def write(path: str | os.PathLike[str], text: str) -> None:
+    target = Path(path)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="")
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(f"{target} cannot be written: {error.strerror}.") from None
+    finally:
+        partial.unlink(missing_ok=True)

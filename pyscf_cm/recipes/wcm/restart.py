@@ -1,0 +1,47 @@
+"""What a counterpoise correction keeps in a folder: each mean field's occupied orbitals, and each system's energy."""
+
+from __future__ import annotations
+
+import numpy as np
+from pyscf import gto
+from pyscf.lib import logger
+from pyscf.scf.hf import SCF
+
+from pyscf_cm.host import mean_field
+from pyscf_cm.molecular.starts import Starts
+from pyscf_cm.recipes.counterpoise import Subset
+from pyscf_cm.recipes.recipe import Recipe
+from pyscf_cm.recipes.wcm.energy import Energy
+from pyscf_cm.runtime.digest import digest
+from pyscf_cm.runtime.store import Store
+
+
+class Restart(Starts):
+    """``key`` is that of the complex and its fragments."""
+
+    def __init__(self, store: Store, key: str, log: logger.Logger) -> None:
+        super().__init__()
+        store.prepare()
+        self._store, self._key, self._log = store, key, log
+
+    def _of_orbitals(self, mol: gto.Mole) -> str:
+        return digest(self._key, "orbitals", mol.atom_charges().tolist(), mol.nelec)
+
+    def density(self, mol: gto.Mole) -> np.ndarray | None:
+        if (values := self._store.get(self._of_orbitals(mol), self._log)) is None:
+            return None
+        spins = [c @ c.T / (3 - len(values)) for c in values.values()]
+        return np.array([spins[0], spins[-1]])
+
+    def remember(self, mf: SCF) -> None:
+        if factors := mean_field.factors(mf.make_rdm1()):
+            values = dict(zip(("first", "second"), factors, strict=False))
+            self._store.put(self._of_orbitals(mf.mol), "occupied orbitals", values, self._log)
+
+    def energy(self, subset: Subset, recipe: Recipe) -> Energy | None:
+        values = self._store.get(digest(self._key, "energy", subset), self._log)
+        return None if values is None else Energy(values["terms"], float(values["correlation"]), recipe)
+
+    def keep(self, subset: Subset, energy: Energy) -> None:
+        values = {"terms": energy.terms, "correlation": np.array(energy.correlation)}
+        self._store.put(digest(self._key, "energy", subset), f"energy of fragments {list(subset)}", values, self._log)
