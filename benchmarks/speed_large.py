@@ -31,6 +31,7 @@ from pyscf_cm.recipes.wcm.binding import KILOCALORIES, Binding
 from pyscf_cm.runtime.resources import Resources
 
 RECIPES = {"rsh": "ωCM", "pbe": "ωCM@PBE"}
+RUN, SAMPLE = 56 * 64, 10  # of so many runs of grid points, the peer is timed on one
 PARTS = ("waters", "forces", "memory", "growth", "l7", "peer")
 
 
@@ -79,9 +80,12 @@ def on_complex(entry: dict, orbitals: str) -> Callable[[], Finished]:
 
 
 def on_peer(entry: dict) -> Callable[[], object]:
-    """One potential of PySCF's PBE. Its J is left out, as if the integrals were stored and cost nothing."""
+    """A sample of one potential of PySCF's PBE. Its J is left out, as if stored integrals cost nothing."""
     mf = dft.RKS(gto.conc_mol(*molecules(entry)), xc="pbe")
-    mf.grids.build(with_non0tab=True)
+    grids = mf.grids.build()
+    sample = np.arange(grids.size) // RUN % SAMPLE == 0
+    grids.coords, grids.weights = grids.coords[sample], grids.weights[sample]
+    grids.non0tab = grids.screen_index = grids.make_mask(mf.mol, grids.coords)
     orbitals = np.random.default_rng(0).normal(size=(mf.mol.nao, mf.mol.nelectron // 2)) / mf.mol.nao
     density = mf.make_rdm1(orbitals, np.full(orbitals.shape[1], 2.0))
     return lambda: dft.numint.NumInt().nr_rks(mf.mol, mf.grids, "pbe", density, max_memory=8000)[0]
@@ -132,7 +136,7 @@ def main(parts: list[str], l7: Path | None) -> None:
     for entry in (entry for entry in entries if "peer" in parts and entry["name"] == "c2c2pd"):
         spent = mean_fields.stored("large_peer", functools.partial(cost, on_peer, entry))
         header("coronene dimer", "seconds", "peak MB")
-        row("one potential of PySCF's PBE", *cells(spent))
+        row("one potential of PySCF's PBE", f"{SAMPLE * spent.seconds:.0f}", "")
         row("ωCM, the whole binding", *cells(complex_cost(entry, "rsh")))
 
 
