@@ -55,6 +55,10 @@ class Corrected(lib.StreamObject, Keeper):
             self.trajectory = trajectory
         return self._binding
 
+    @binding.setter
+    def binding(self, value: Binding | None) -> None:
+        self._binding = value
+
     @property
     def mf(self) -> SCF:
         return self._whole.mf
