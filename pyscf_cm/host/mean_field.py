@@ -160,6 +160,11 @@ def solvation_energy(mf: SCF, density: np.ndarray) -> float:
     return float(energy)
 
 
+def cavity_radii(solvent: pcm.PCM) -> np.ndarray:
+    usual = solvent.vdw_scale * pcm.modified_Bondi + solvent.r_probe / nist.BOHR
+    return usual if solvent.radii_table is None else solvent.radii_table
+
+
 def keep_ghosts_out_of_the_cavity(mf: SCF) -> None:
     """PySCF's solvents put a sphere around each ghost, as around an atom. This shrinks it to a point."""
     solvent = getattr(mf, "with_solvent", None)
@@ -170,9 +175,13 @@ def keep_ghosts_out_of_the_cavity(mf: SCF) -> None:
             f"The solvent {type(solvent).__name__} cannot tell ghost atoms from real ones, or is frozen, so it has no "
             "counterpoise correction. Use PCM(), or subtract the total energies of separate WCM objects."
         )
-    radii = solvent.vdw_scale * pcm.modified_Bondi + solvent.r_probe / nist.BOHR
-    solvent.radii_table = np.array(radii if solvent.radii_table is None else solvent.radii_table)
+    solvent.radii_table = np.array(cavity_radii(solvent))
     solvent.radii_table[0] = GHOST_RADIUS
+
+
+def spin_densities(mf: SCF) -> np.ndarray:
+    density = np.asarray(mf.make_rdm1())
+    return density if density.ndim == 3 else np.array([density / 2] * 2)
 
 
 def orbital_energies(mf: SCF) -> Levels:

@@ -7,13 +7,12 @@ import difflib
 
 import numpy as np
 from pyscf import gto
-from pyscf.data import nist
 from pyscf.dft import gen_grid
 from pyscf.scf.hf import SCF
 from pyscf.solvent import pcm, smd
 
 from pyscf_cm.host import atoms
-from pyscf_cm.host.mean_field import GHOST_RADIUS
+from pyscf_cm.host.mean_field import GHOST_RADIUS, cavity_radii
 
 
 def is_pcm(mf: SCF) -> bool:
@@ -41,19 +40,14 @@ def name(mf: SCF) -> str | None:
     return f"{text}, eps = {solvent.eps:.4g}" if getattr(solvent, "eps", None) else text
 
 
-def _radii(solvent: pcm.PCM) -> np.ndarray:
-    usual = solvent.vdw_scale * pcm.modified_Bondi + solvent.r_probe / nist.BOHR
-    return usual if solvent.radii_table is None else solvent.radii_table
-
-
 def without_ghosts(solvent: pcm.PCM, mol: gto.Mole) -> tuple[pcm.PCM, np.ndarray]:
     """A copy that is not built, and its atoms. It lacks the ghosts whose spheres have been shrunk to points."""
     real = np.flatnonzero(mol.atom_charges())
-    if len(real) < mol.natm and isinstance(radii := _radii(solvent), np.ndarray) and radii[0] == GHOST_RADIUS:
+    if len(real) < mol.natm and isinstance(radii := cavity_radii(solvent), np.ndarray) and radii[0] == GHOST_RADIUS:
         return copy.copy(solvent).reset(atoms.select(mol, real.tolist(), mol.charge, mol.spin, False)), real
     return copy.copy(solvent).reset(mol), np.arange(mol.natm)
 
 
 def count_points(solvent: pcm.PCM) -> int:
-    each = gen_grid.LEBEDEV_ORDER[solvent.lebedev_order]
-    return len(pcm.gen_surface(solvent.mol, each, _radii(solvent), solvent.surface_discretization_method)["weights"])
+    each, radii = gen_grid.LEBEDEV_ORDER[solvent.lebedev_order], cavity_radii(solvent)
+    return len(pcm.gen_surface(solvent.mol, each, radii, solvent.surface_discretization_method)["weights"])

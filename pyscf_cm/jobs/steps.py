@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import pickle
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
@@ -12,6 +13,7 @@ from typing import Protocol
 from pyscf import lib
 from pyscf.lib import logger
 
+from pyscf_cm.host import pickling
 from pyscf_cm.runtime import workers
 from pyscf_cm.runtime.resources import serial_blas
 from pyscf_cm.runtime.store import Store, Values
@@ -39,9 +41,22 @@ def _finish(step: Step, store: Store, log: logger.Logger) -> Values:
     return values
 
 
-def _on_worker(step: Step, store: Store, verbose: int, threads: int | None) -> tuple[Values, str]:
+class _Parcel:
+    """A step on its way to a worker. A molecule's own pickle would lose its isotopes."""
+
+    def __init__(self, step: Step) -> None:
+        self.step = step
+
+    def __getstate__(self) -> bytes:
+        return pickling.dumps(self.step)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.step = pickle.loads(state)
+
+
+def _on_worker(parcel: _Parcel, store: Store, verbose: int, threads: int | None) -> tuple[Values, str]:
     """With its log."""
-    text = io.StringIO()
+    step, text = parcel.step, io.StringIO()
     with lib.with_omp_threads(threads), serial_blas() if threads == 1 else contextlib.nullcontext():
         return _finish(step, store, logger.Logger(text, verbose)), text.getvalue()
 
@@ -51,7 +66,7 @@ def _spread(
 ) -> Iterator[tuple[Step, Values]]:
     local = isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)  # its workers share this machine's cores
     threads = max(1, lib.num_threads() // min(workers.size(executor), len(steps))) if local else None
-    futures = {executor.submit(_on_worker, step, store, log.verbose, threads): step for step in steps}
+    futures = {executor.submit(_on_worker, _Parcel(step), store, log.verbose, threads): step for step in steps}
     try:
         for future in as_completed(futures):
             values, text = future.result()

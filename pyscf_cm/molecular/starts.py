@@ -14,7 +14,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.host import atoms
+from pyscf_cm.host import atoms, mean_field
 
 FARTHEST = 1.5  # bohr that an atom may have moved; two like molecules of a complex are further apart
 
@@ -52,8 +52,7 @@ class Starts:
         return self.get("density", mol)
 
     def remember(self, mf: SCF) -> None:
-        density = np.asarray(mf.make_rdm1())
-        self.put("density", mf.mol, density if density.ndim == 3 else np.array([density / 2] * 2))
+        self.put("density", mf.mol, mean_field.spin_densities(mf))
 
     def nearby(self, opposite: Starts | None = None) -> Starts:
         """For a small displacement. With the starts that its ``opposite`` has left, they hold to second order."""

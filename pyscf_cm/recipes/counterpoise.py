@@ -17,13 +17,14 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, mean_field, pickling
+from pyscf_cm.host.mean_field import spin_densities
 from pyscf_cm.molecular import frozen_core, starts
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.recipes import dense_steps, states, transfer
 from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.scf_runs import SCFError, copy_for, guess_from, run_scf, spin_densities
+from pyscf_cm.recipes.scf_runs import SCFError, copy_for, guess_from, run_scf
 
 Subset = tuple[int, ...]  # of the fragments' indices
 

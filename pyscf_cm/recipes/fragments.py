@@ -41,6 +41,11 @@ class Fragment:
         return f"{self.formula} (atoms {list(self.atoms)}, charge {self.charge}, spin {self.spin})"
 
 
+def identity(fragments: Sequence[Fragment]) -> list[tuple[tuple[int, ...], int, int]]:
+    """What they add to the key of a stored step."""
+    return [(part.atoms, part.charge, part.spin) for part in fragments]
+
+
 def check_molecules(molecules: Mapping[str, object]) -> None:
     """That each is sound, and that they can be put together."""
     checked: dict[str, gto.Mole] = {}

@@ -11,6 +11,7 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field, private
+from pyscf_cm.host.mean_field import spin_densities
 from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals import continuum
@@ -145,11 +146,6 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
     if states.has_whole_occupations(mf) and states.gap(mf) < NO_GAP:
         logger.warn(mf, "The highest filled level of %s meets the lowest empty one, so its state is in doubt.", name)
     known.remember(mf)
-
-
-def spin_densities(mf: SCF) -> np.ndarray:
-    density = np.asarray(mf.make_rdm1())
-    return density if density.ndim == 3 else np.array([density / 2] * 2)
 
 
 def guess_from(alone: SCF, rows: np.ndarray, size: int, shared: SharedXC | None = None) -> np.ndarray:

@@ -11,7 +11,7 @@ from pyscf.lib import logger
 
 from pyscf_cm.host import atoms
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.molecules import geometry, vibrations
+from pyscf_cm.jobs.molecules import geometry, record, vibrations
 from pyscf_cm.jobs.molecules.modes import Vibrations
 from pyscf_cm.jobs.molecules.record import Record
 from pyscf_cm.jobs.molecules.surface import Method, Place, Surface
@@ -83,18 +83,20 @@ class Association:
         heat = self.complex.thermo(temperature, pressure, concentration=concentration, quasi_harmonic=quasi_harmonic)
         return Association(self.fragments, self.complex, self.parts, self.interaction, self._rigid, heat.conditions)
 
+    def basis_warnings(self) -> list[str]:
+        error = self.interaction - (self.complex.e_tot - sum(self._rigid))
+        if error <= max(SPOILING * abs(self.interaction), SMALL):
+            return []
+        return [
+            f"The complex is relaxed with no counterpoise, and so with a false attraction of "
+            f"{binding.KILOCALORIES * error:.2f} kcal/mol. Take a larger basis, or the option counterpoise."
+        ]
+
     @property
     def warnings(self) -> list[str]:
         names = "The complex", *(part.formula for part in self.fragments)
         systems = zip(names, (self.complex, *self.parts), strict=True)
-        found = [f"{name}: {text}" for name, system in systems for text in system.warnings]
-        error = self.interaction - (self.complex.e_tot - sum(self._rigid))
-        if error > max(SPOILING * abs(self.interaction), SMALL):
-            found.append(
-                f"The complex is relaxed with no counterpoise, and so with a false attraction of "
-                f"{binding.KILOCALORIES * error:.2f} kcal/mol. Take a larger basis, or the option counterpoise."
-            )
-        return found
+        return [f"{name}: {text}" for name, system in systems for text in system.warnings] + self.basis_warnings()
 
     @property
     def record(self) -> Record:
@@ -105,7 +107,7 @@ class Association:
     def as_dict(self) -> dict[str, object]:
         names = *ENERGIES, "temperature", "standard_state", "warnings"
         systems = [
-            {"geometry": system.record.as_dict()["geometry"], **system.as_dict(self.conditions)}
+            {"geometry": record.geometry(system.mol), **system.as_dict(self.conditions)}
             for system in (self.complex, *self.parts)
         ]
         own = {"fragments": [asdict(part) for part in self.fragments], "complex": systems[0], "parts": systems[1:]}
@@ -142,7 +144,7 @@ def run(
     rigid = [float(values["energy"]) for values in steps.run(singles, store, executor, log)]
     interaction = whole.e_tot - sum(rigid) if counterpoise else there.binding_of(found, store.folder, executor).total
     result = Association(found, whole, parts, interaction, rigid, conditions)
-    for text in result.warnings[sum(len(system.warnings) for system in (whole, *parts)) :]:
+    for text in result.basis_warnings():
         log.warn("%s", text)
     return result
 

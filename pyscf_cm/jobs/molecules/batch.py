@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import gc
-import pickle
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyscf import gto
 from pyscf.lib import logger
 
-from pyscf_cm.host import atoms, pickling, solvents
+from pyscf_cm.host import atoms, solvents
 from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.molecules import geometry, ranking, vibrations
 from pyscf_cm.jobs.molecules.ranking import Ranking, Row
@@ -30,6 +29,10 @@ from pyscf_cm.runtime.store import Store, Values
 ERRORS = (ValueError, RuntimeError, MemoryError, ArithmeticError, np.linalg.LinAlgError)  # of one structure
 
 
+def _calculation(source: gto.Mole | WCM, settings: Mapping[str, object]) -> WCM:
+    return source.copy().set(**settings) if isinstance(source, WCM) else WCM(source, **settings)
+
+
 @dataclass(frozen=True)
 class Task:
     """What each structure gets."""
@@ -44,7 +47,7 @@ class Task:
     advice: str = "calc.mf.set({keywords}) on a WCM of this structure"
 
     def calculation(self, source: gto.Mole | WCM) -> WCM:
-        calc = source.copy().set(**self.settings) if isinstance(source, WCM) else WCM(source, **self.settings)
+        calc = _calculation(source, self.settings)
         calc.mf.set(**self.scf)
         return calc
 
@@ -79,10 +82,6 @@ class _Step:
     task: Task
     store: Store
 
-    def __reduce__(self) -> tuple[object, ...]:
-        """A molecule's own pickle would lose its isotopes."""
-        return _restored, (pickling.dumps(vars(self)),)
-
     def _work(self, log: logger.Logger) -> Values:
         task, values = self.task, {}
         calc = self.task.calculation(self.source).for_job(advise=False)
@@ -112,10 +111,6 @@ class _Step:
             return {steps.FAILURE: np.array(str(error) or type(error).__name__), **kept}
         finally:
             gc.collect()  # PySCF's objects hold each other, and with that their arrays
-
-
-def _restored(fields: bytes) -> _Step:
-    return _Step(**pickle.loads(fields))
 
 
 def _step(entry: Entry, task: Task, store: Store, advise: bool) -> _Step:
@@ -197,11 +192,9 @@ def rank(
     count = len(sources)
     labels = _one_each("names", [f"structure {n}" for n in range(count)] if names is None else names, count)
     weights = _one_each("degeneracies", [1] * count if degeneracies is None else degeneracies, count)
-    task = Task(Conditions(1, None, None), settings, {}, geometry.Settings() if optimise else None, frequencies, follow)
-    first = task.calculation(sources[0])
-    task = replace(
-        task, conditions=Conditions.checked(temperature, None, None, True, hasattr(first.mf, "with_solvent"))
-    )
+    first = _calculation(sources[0], settings)
+    conditions = Conditions.checked(temperature, None, None, True, hasattr(first.mf, "with_solvent"))
+    task = Task(conditions, settings, {}, geometry.Settings() if optimise else None, frequencies, follow)
     for label, source in zip(labels, sources, strict=True):
         if ranking.composition(_molecule(source)) != ranking.composition(first.mol):
             raise ValueError(

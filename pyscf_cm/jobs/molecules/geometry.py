@@ -57,20 +57,23 @@ class Settings:
 class _Descent:
     """The function that geomeTRIC calls."""
 
-    def __init__(self, method: Method, settings: Settings, store: Store, log: logger.Logger, file: Place) -> None:
+    def __init__(
+        self, method: Method, settings: Settings, store: Store, log: logger.Logger, file: Place,
+        executor: Executor | None,
+    ) -> None:  # fmt: skip
         self.surface, self._store, self._log, self._expected = Surface.of(method), store, log, method.e_tot
         self._starts, self._key = starts_of(method), self.surface.key(settings.constraints, settings.convergence)
         plain = point_group.trivial(method.mol.atom_coords())
         self.group = plain if settings.constraints else self.surface.symmetry(SYMMETRIC)
         name = f"trajectory-{fragments.formula(method.mol)}-{self._key[:8]}.xyz"
         self.file = file or (store.folder and store.folder / name)
-        self.executor: Executor | None = None
+        self._executor = executor or self.surface.whole.executor
         self.frames: list[Frame] = []
         self.values: Values = {}
         self.solution: dict[str, object] = {}  # that of the last step, unless it came from the folder
 
     def _compute(self, positions: np.ndarray) -> Values:
-        method = self.surface.at(positions).method(self._log, executor=self.executor)
+        method = self.surface.at(positions).method(self._log, executor=self._executor)
         method.mf.set(max_cycle=max(method.mf.max_cycle, 100), **gradients.tightened(method.mf, SCF_TOLERANCES))
         method.prepare_for_forces()
         with starts.using(self._starts):
@@ -82,9 +85,8 @@ class _Descent:
 
     def __call__(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
         number, self.solution, centre = len(self.frames), {}, self.group.positions.mean(axis=0)
-        positions = centre + self.group.symmetrised(
-            positions - centre
-        )  # geomeTRIC's coordinates may have less symmetry
+        # geomeTRIC's coordinates may have less symmetry.
+        positions = centre + self.group.symmetrised(positions - centre)
         values = self._store.get(key := digest(self._key, "optimisation", number), self._log)
         if values is None or abs(values["positions"] - positions).max() > SAME_PLACE:
             self._store.prepare()
@@ -111,9 +113,9 @@ def run(
     method: Own, settings: Settings, store: Store, log: logger.Logger, trajectory: Place = None,
     executor: Executor | None = None,
 ) -> Own:  # fmt: skip
-    descent = _Descent(method, settings, store, log, trajectory)
-    descent.executor = executor or descent.surface.whole.executor
+    descent = _Descent(method, settings, store, log, trajectory, executor)
     if trajectory is not None:
+        frames.check_target(trajectory, method.mol)
         descent.write()  # a file that cannot be written fails before the work
     surface, start = descent.surface, descent.group.positions
     if len(start) == 1 and surface.is_free:
@@ -151,6 +153,4 @@ def optimise(
     to the xyz file ``trajectory``, or to one in ``folder``. ``executor`` runs the fragments, with counterpoise.
     """
     settings, store = Settings.checked(method, constraints, convergence, max_steps), Store(folder)
-    if trajectory is not None and constraints is not None and Path(trajectory) == Path(constraints):
-        raise ValueError("The trajectory would overwrite the constraints. Take another name.")
     return run(method, settings, store, logger.new_logger(method), trajectory, options.executor(executor))

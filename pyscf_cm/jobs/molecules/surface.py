@@ -13,7 +13,7 @@ from pyscf.lib import logger
 from pyscf_cm.host import atoms
 from pyscf_cm.jobs.molecules import point_group
 from pyscf_cm.molecular.starts import Starts
-from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.recipes.fragments import Fragment, identity
 from pyscf_cm.recipes.wcm import fingerprint
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.recipes.wcm.method import WCM
@@ -49,7 +49,7 @@ class Surface:
         return not hasattr(self.whole.mf, "mm_mol") and "get_hcore" not in vars(self.whole.mf)
 
     def key(self, *more: object) -> str:
-        return digest(self.whole.fingerprint(), [(f.atoms, f.charge, f.spin) for f in self.fragments], more)
+        return digest(self.whole.fingerprint(), identity(self.fragments), more)
 
     def at(self, positions: np.ndarray) -> Surface:
         return Surface(self.whole.copy().reset(atoms.placed(self.mol, positions)), self.fragments)

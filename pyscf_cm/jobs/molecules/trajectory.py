@@ -15,6 +15,7 @@ from pyscf_cm.host import atoms
 
 ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}  # of hydrogen, with their masses
 HYDROGENS = {round(mass): letter for letter, mass in ISOTOPES.items()}
+LONGEST_LINE = 1000  # bytes
 
 
 class Frame(NamedTuple):
@@ -34,6 +35,17 @@ def xyz(mol: gto.Mole, positions: np.ndarray, energy: float, note: str = "") -> 
     comment = f"energy={energy:.10f} charge={mol.charge} multiplicity={abs(mol.spin) + 1} {note}".rstrip()
     lines = [f"{symbol:<2} {x:16.10f} {y:16.10f} {z:16.10f}" for symbol, (x, y, z) in rows]
     return "\n".join([str(mol.natm), comment, *lines, ""])
+
+
+def check_target(path: str | os.PathLike[str], mol: gto.Mole) -> None:
+    """A trajectory replaces only an earlier one, and never the file that ``mol`` came from."""
+    if not (target := Path(path)).is_file():
+        return
+    with target.open("rb") as stream:
+        head = [stream.readline(LONGEST_LINE) for _ in range(2)]
+    is_source = isinstance(mol.atom, str) and os.path.isfile(mol.atom) and target.samefile(mol.atom)
+    if is_source or (head[0] and not (head[1].startswith(b"energy=") and head[1].rstrip().endswith(b" step=0"))):
+        raise ValueError(f"The trajectory would overwrite {target}, which may be an input. Take another name.")
 
 
 def write(path: str | os.PathLike[str], text: str) -> None:

@@ -11,14 +11,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import df
+from pyscf import df, gto, lib
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, mean_field
 from pyscf_cm.molecular import starts
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad import fock, solvent, two_electron, xc, z_vector
+from pyscf_cm.molecular.grad.response import Response, SkeletonKernel
 from pyscf_cm.molecular.grad.slopes import OrbitalSlope, Slope
+from pyscf_cm.molecular.grad.three_centres import ThreeCentres
 from pyscf_cm.molecular.integrals import continuum
 from pyscf_cm.runtime.resources import Resources, serial_blas
 
@@ -95,10 +98,10 @@ class Relaxed:
         self._coulomb = self._by_integrals(getattr(mf, "with_df", None), None)
         self._solvent = continuum.of(mf, resources)
         self._exchange = fock.exchange(mf) if energy.exchange_in_scf is None else energy.exchange_in_scf
-        functional = fock.functional(mf)
+        self._functional = functional = fock.functional(mf)
         self._kernel = None if functional is None else xc.Kernel(self._mol, functional, self._orbitals, resources)
         self._explicit = self._partial_derivatives()
-        self._rotations = self._solve(convergence)
+        self._rotations, self._responses = self._solve(convergence)
         self._partners = self._partners_of(self._rotations, inner=True)
         self._correction = np.sum(
             [c @ y.T + y @ c.T for c, y in zip(self._orbitals, self._partners, strict=True)], axis=0
@@ -118,14 +121,11 @@ class Relaxed:
             self._sources[fit, omega] = source
         return self._sources[fit, omega]
 
-    def _electrostatic(self, density: np.ndarray, nuclei: bool) -> np.ndarray:
-        coulomb = self._coulomb.coulomb(density)
-        return coulomb if self._solvent is None else coulomb + self._solvent.reaction(density, nuclei)[1]
-
     def _partial_derivatives(self) -> np.ndarray:
         """Give each spin its dE/dC, and return the part of dE/dR that is on the grids."""
         energy, orbitals, explicit = self._energy, self._orbitals, np.zeros((self._mol.natm, 3))
-        self._common = common = self._mf.get_hcore() + self._electrostatic(self._density, True)
+        reaction = 0.0 if self._solvent is None else self._solvent.reaction(self._density)[1]
+        self._common = common = self._mf.get_hcore() + self._coulomb.coulomb(self._density) + reaction
         keys = {(term.fit, term.omega) for term in (*self._exchange, *energy.exchange)}
         applied = {key: self._source(*key).exchange([(c, c) for c in orbitals]) for key in keys}
         of_mean_field = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
@@ -151,17 +151,19 @@ class Relaxed:
                 self._spins[slope.spin].add(slope, self._mf.get_ovlp())
         return explicit
 
-    def _response(self, partners: list[np.ndarray]) -> list[np.ndarray]:
-        """Half of the derivative of Tr Z F by each spin's C, through F alone."""
-        pairs = list(zip(self._orbitals, partners, strict=True))
-        half = np.sum([c @ y.T for c, y in pairs], axis=0)
-        coulomb = self._electrostatic(half + half.T, False)
-        local = [0.0] * len(pairs) if self._kernel is None else self._kernel.apply(partners)
-        result = [self._filling * (coulomb @ c + xc_part) for c, xc_part in zip(self._orbitals, local, strict=True)]
-        for term in self._exchange:
-            for target, applied in zip(result, self._source(term.fit, term.omega).exchange(pairs), strict=True):
-                target -= 2 * term.weight * applied
-        return result
+    def _true_response(self) -> Response:
+        kernel: xc.Kernel | SkeletonKernel | None = self._kernel
+        if self._functional is not None and on_mesh.is_large(self._mf):
+            kernel = SkeletonKernel.if_it_serves(self._mol, self._functional, self._orbitals, self._resources) or kernel
+        exchange = [(term.weight, self._source(term.fit, term.omega)) for term in self._exchange]
+        return Response(self._orbitals, self._coulomb, self._solvent, kernel.apply if kernel else None, exchange)
+
+    def _rough_response(self, true: Response) -> Response:
+        exchange = [
+            (term.weight, two_electron.OnMesh(term.fit.rough) if isinstance(term.fit, Mesh) and term.fit.rough else own)
+            for term, (_, own) in zip(self._exchange, true.exchange, strict=True)
+        ]
+        return true._replace(coulomb=self._by_integrals(self._mf.with_df.rough(), None), exchange=exchange)
 
     def _blocks(self, z: np.ndarray) -> list[np.ndarray]:
         parts = np.split(z, [self._spins[0].gaps.size])
@@ -176,25 +178,36 @@ class Relaxed:
             [(spin.empty.T @ column).ravel() for spin, column in zip(self._spins, columns, strict=True)]
         )
 
-    def _solve(self, convergence: Convergence) -> np.ndarray:
-        def coupling(z: np.ndarray, inner: bool = False) -> np.ndarray:
-            return self._empty_part(self._response(self._partners_of(z, inner)))
+    def _operator(self, response: Response) -> z_vector.Operator:
+        def apply(z: np.ndarray, inner: bool) -> tuple[np.ndarray, np.ndarray]:
+            columns = response(self._partners_of(z, inner))
+            return self._empty_part(columns), np.hstack(columns)
 
+        return apply
+
+    def _solve(self, convergence: Convergence) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The Z-vector, and the response to the whole of Z."""
         gaps = np.concatenate([spin.gaps.ravel() for spin in self._spins])
         wanted = -self._empty_part([spin.by_coefficients for spin in self._spins]) / 2
         known, overlap = starts.current(), self._mf.get_ovlp()
-        if known.near and (matrices := known.get("Z", self._mol)) is not None:
+        if (matrices := known.get("Z", self._mol) if known.near else None) is not None:
             start = self._empty_part(
                 [overlap @ z @ (overlap @ c) for z, c in zip(matrices, self._orbitals, strict=True)]
             )
         else:
             start = z_vector.start(gaps) + wanted / np.maximum(gaps, z_vector.LEAST_GAP)
-        residual = wanted - (gaps + z_vector.FLAT) * start - coupling(start, inner=True)
-        limits = convergence.conv_tol, convergence.max_cycle
-        z = start + z_vector.solve(coupling, gaps, residual, *limits, self._resources.log)
+        equation = z_vector.Equation(gaps, wanted, convergence.conv_tol, convergence.max_cycle, self._resources.log)
+        true = self._true_response()
+        # An open shell or a small gap may have a soft rotation, which the rough response would get wrong.
+        if on_mesh.is_large(self._mf) and len(self._spins) == 1 and gaps.min(initial=1) > z_vector.LEAST_GAP:
+            near = self._mf.with_df.limits.anchor * convergence.conv_tol * np.sqrt(self._mol.nelectron)
+            operators = self._operator(true), self._operator(self._rough_response(true))
+            z, columns = equation.solve_roughly(*operators, start, near, warm=matrices is not None)
+        else:
+            z, columns = equation.solve(self._operator(true), start)
         pairs = zip(self._partners_of(z, inner=False), self._orbitals, strict=True)
         known.put("Z", self._mol, np.array([y @ c.T for y, c in pairs]))
-        return z
+        return z, np.split(columns, [self._orbitals[0].shape[1]], axis=1)[: len(self._spins)]
 
     def _through_dropped_functions(self, responses: list[np.ndarray]) -> np.ndarray:
         """The derivative by the overlap, whose smallest eigenvectors the SCF has dropped: the rest turn with it."""
@@ -216,17 +229,28 @@ class Relaxed:
 
     def _energy_weighted(self) -> np.ndarray:
         """W, whose trace with the overlap's derivative keeps the orbitals orthonormal."""
-        responses = self._response(self._partners)
+        responses = self._responses
         half = -self._through_dropped_functions(responses) / 2
         for spin, z, response in zip(self._spins, self._blocks(self._rotations), responses, strict=True):
             inner = spin.occupied.T @ (spin.by_coefficients / 2 + response) + spin.levels[:, None] * spin.inner
             half += (spin.occupied @ inner / 2 + spin.empty @ z * spin.levels) @ spin.occupied.T
         return half + half.T
 
+    def _one_electron(self, plain: lib.StreamObject, density: np.ndarray) -> np.ndarray:
+        mf, mol = self._mf, self._mol
+        if not on_mesh.is_large(mf) or mol.has_ecp() or hasattr(mf, "with_x2c") or hasattr(mf, "mm_mol"):
+            derivative = plain.hcore_generator(mol)  # it makes all integrals again for each atom
+            return np.array([np.tensordot(derivative(atom), density) for atom in range(mol.natm)])
+        nuclei = gto.fakemol_for_charges(mol.atom_coords()).set(cart=mol.cart)
+        integrals = ThreeCentres(mol, nuclei, np.arange(mol.natm))
+        charges = (integrals.expand @ mol.atom_charges())[None]
+        attraction = integrals.gradient(lambda rows: (density[rows, :, None], charges), 1, None, self._resources)
+        kinetic = 2 * np.einsum("kuv,uv->uk", mol.intor("int1e_ipkin"), density)
+        return np.asarray(-attraction - atoms.add_up(mol, atoms.owners(mol, mol), kinetic))
+
     def gradient(self) -> np.ndarray:
         mol, plain, density = self._mol, self._mf.nuc_grad_method(), self.density
-        derivative = plain.hcore_generator(mol)
-        total = self._explicit + plain.grad_nuc(mol) + [np.tensordot(derivative(a), density) for a in range(mol.natm)]
+        total = self._explicit + plain.grad_nuc(mol) + self._one_electron(plain, density)
         shares = 2 * np.einsum("kuv,uv->uk", mol.intor("int1e_ipovlp"), self._energy_weighted())
         total += atoms.add_up(mol, atoms.owners(mol, mol), shares)
         if self._kernel is not None:

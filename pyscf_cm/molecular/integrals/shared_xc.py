@@ -23,14 +23,14 @@ class SharedXC(numint.NumInt):
     def __init__(self, mol: gto.Mole, grids: dft.Grids, resources: Resources, negligible: float = NEGLIGIBLE) -> None:
         super().__init__()
         blocks = grid.split(grids.coords, grids.weights, skeleton.BLOCK)
-        self._workers = resources.workers(self.memory(mol, grids), 80 * mol.nao * skeleton.BLOCK)
+        self.workers = resources.workers(self.memory(mol, grids), 80 * mol.nao * skeleton.BLOCK)
         parts = resources.map(
             lambda block: skeleton.on_block(mol, block, 1, negligible, negligible),
             blocks,
-            self._workers,
+            self.workers,
             "basis, grid blocks",
         )
-        self._parts = [(block.weights, part) for block, part in zip(blocks, parts, strict=True) if part is not None]
+        self.parts = [(block.weights, part) for block, part in zip(blocks, parts, strict=True) if part is not None]
 
     @staticmethod
     def memory(mol: gto.Mole, grids: dft.Grids) -> float:
@@ -51,14 +51,13 @@ class SharedXC(numint.NumInt):
                 small = expand @ matrices.take(alive, 1).take(alive, 2) @ expand.T
             else:
                 small = np.array([c @ c.T for c in (expand @ factor[alive] for factor in factors)])
-            rho = np.einsum("sig,aig->sag", small @ phi[0], phi) * [[1], [2], [2], [2]]
+            rho = skeleton.densities(small, phi)
             energy, slope = functionals.evaluate(xc_code, rho, 1, library=self)
-            slope = slope * weights * [[0.5], [1], [1], [1]]
-            half = phi[0] @ np.einsum("sag,aig->sig", slope, phi).swapaxes(1, 2)
+            half = skeleton.half_matrices(slope * weights, phi)
             return alive, rho[:, 0] @ weights, rho[:, 0].sum(axis=0) * energy @ weights, expand.T @ (half @ expand)
 
         electrons, total, potentials = np.zeros(len(matrices)), 0.0, np.zeros_like(matrices)
-        for alive, count, energy, shares in thread_map(on_block, self._parts, self._workers):
+        for alive, count, energy, shares in thread_map(on_block, self.parts, self.workers):
             electrons += count
             total += energy
             for potential, share in zip(potentials, shares, strict=True):

@@ -56,6 +56,17 @@ def on_block(
     return Skeleton(alive, expand.copy(), _values_of(basis, alive[chosen], block.points, derivatives))
 
 
+def densities(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(matrices, n and its gradient, points), of symmetric density matrices in the skeleton."""
+    return np.asarray(np.einsum("sig,aig->sag", matrices @ values[0], values) * [[1], [2], [2], [2]])
+
+
+def half_matrices(potentials: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each and its transpose add up to the matrix of dE by ``densities``."""
+    acted = np.einsum("sag,aig->sig", potentials * [[0.5], [1], [1], [1]], values)
+    return np.asarray(values[0] @ acted.swapaxes(1, 2))
+
+
 @kernel
 def add(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, share: np.ndarray) -> None:
     """total[ix_(rows, columns)] += share."""

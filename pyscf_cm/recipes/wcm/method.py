@@ -279,7 +279,7 @@ class WCM(lib.StreamObject, Keeper):
         """For fragments that are settled."""
         level, restart = self._check(1 + len(found)), None
         if folder is not None:
-            key = digest(self.fingerprint(), [(part.atoms, part.charge, part.spin) for part in found])
+            key = digest(self.fingerprint(), fragments.identity(found))
             restart = Restart(Store(folder), key, logger.new_logger(self))
         for index, fragment in enumerate(found):
             logger.note(self, "WCM: fragment %d is %s", index, fragment)

@@ -106,6 +106,20 @@ def test_a_constraint_holds():
     assert calc.nuc_grad_method().kernel()[2] == approx(np.zeros(3), abs=2e-4)
 
 
+def test_a_trajectory_replaces_only_another(tmp_path):
+    mine, path = tmp_path / "mine.xyz", tmp_path / "path.xyz"
+    mine.write_text(text := "2\nmy own\nH 0 0 0\nH 0 0 0.74\n")
+    with pytest.raises(ValueError, match="would overwrite"):
+        WCM(hydrogen()).optimise(trajectory=mine)
+    assert mine.read_text() == text
+    path.write_text(text.replace("my own", "energy=-1.0 charge=0 multiplicity=1 step=0"))
+    with pytest.raises(ValueError, match="would overwrite"):
+        WCM(molecule(str(path), BASIS)).optimise(trajectory=path)
+    with pytest.raises(pyscf_cm.NotConverged):
+        WCM(hydrogen()).optimise(trajectory=path, max_steps=1, convergence="tight")
+    assert "step=1" in path.read_text()
+
+
 def test_bad_input_comes_before_any_work(runs, tmp_path):
     calc, pair = WCM(hydrogen()), WCM(molecule("He 0 0 0; He 0 0 3"))
     cases = {

@@ -17,6 +17,7 @@ from pytest import approx
 
 from pyscf_cm import WCM
 from pyscf_cm.molecular.feynman import matrices
+from pyscf_cm.molecular.grad import response, z_vector
 from pyscf_cm.molecular.integrals import split_fit
 
 KCAL = 627.5095
@@ -88,6 +89,16 @@ def test_rough_steps_end_at_the_solution_of_the_true_ones(orbitals, all_are_larg
         calculation.mf.set(conv_tol=1e-10, conv_tol_grad=1e-6)
     assert rough.kernel() == approx(true.kernel(), abs=1e-6)
     assert 0 < log["stdout"].getvalue().count("has the true J and K") < rough.mf.cycles / 2
+
+
+@both_recipes
+def test_so_do_those_of_the_z_vector(orbitals, all_are_large, log, monkeypatch):
+    calculation = WCM(molecule(DIMER, BASIS), orbitals=orbitals, **log).set(verbose=4)
+    rough = calculation.nuc_grad_method().kernel()
+    assert 0 < log["stdout"].getvalue().count("residual has the true J and K") <= 3
+    monkeypatch.setattr(z_vector, "MOST_ANCHORS", 0)
+    monkeypatch.setattr(response.SkeletonKernel, "if_it_serves", lambda *_: None)
+    assert 0 < abs(calculation.nuc_grad_method().set(conv_tol=1e-7).kernel() - rough).max() < 1e-5
 
 
 @pytest.mark.slow
