@@ -7,7 +7,7 @@ frozen orbitals, multipliers that keep those two sets apart, and the Z-vector be
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -163,7 +163,7 @@ class Relaxed:
             (term.weight, two_electron.OnMesh(term.fit.rough) if isinstance(term.fit, Mesh) and term.fit.rough else own)
             for term, (_, own) in zip(self._exchange, true.exchange, strict=True)
         ]
-        return true._replace(coulomb=self._by_integrals(self._mf.with_df.rough(), None), exchange=exchange)
+        return replace(true, coulomb=self._by_integrals(self._mf.with_df.rough(), None), exchange=exchange)
 
     def _blocks(self, z: np.ndarray) -> list[np.ndarray]:
         parts = np.split(z, [self._spins[0].gaps.size])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from pyscf import gto
@@ -17,7 +17,8 @@ from pyscf_cm.runtime.resources import Resources, thread_map
 NEGLIGIBLE = 1e-12  # squared norm left out of a basis function on a block
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True)
+class Response:
     orbitals: xc.Orbitals
     coulomb: two_electron.Exact | two_electron.Fitted
     solvent: Continuum | None

@@ -1,4 +1,4 @@
-"""The gradient of a weighted sum of the integrals (mu nu|P), by McMurchie and Davidson's Hermite Gaussians.
+"""The integrals (mu nu|P) and the gradient of their weighted sum, by McMurchie and Davidson's Hermite Gaussians.
 
 libcint would write out each derivative, one triple of shells at a time, which takes several times as long. Here a
 pair of primitives meets all fitting functions at once, so the loops are long and the sums are matrix products.
@@ -116,6 +116,13 @@ def _expansion(
 
 
 @kernel
+def _overlap(a: float, b: float, bond: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """Of two primitives; zero if it is negligible with their coefficients ``first`` and ``second``."""
+    overlap = (np.pi / (a + b)) ** 1.5 * np.exp(-a * b / (a + b) * (bond[0] ** 2 + bond[1] ** 2 + bond[2] ** 2))
+    return float(overlap if overlap * np.abs(first).max() * np.abs(second).max() >= NEGLIGIBLE else 0.0)
+
+
+@kernel
 def _add_pair(
     first: tuple,
     second: tuple,
@@ -133,8 +140,8 @@ def _add_pair(
     contracted, potentials = np.empty((len(left) * len(right), size)), np.empty((starts[la + lb + 2], size))
     for p, a in enumerate(exponents_a):
         for q, b in enumerate(exponents_b):
-            overlap = (np.pi / (a + b)) ** 1.5 * np.exp(-a * b / (a + b) * (bond[0] ** 2 + bond[1] ** 2 + bond[2] ** 2))
-            if overlap * np.abs(coefficients_a[p]).max() * np.abs(coefficients_b[q]).max() < NEGLIGIBLE:
+            overlap = _overlap(a, b, bond, coefficients_a[p], coefficients_b[q])
+            if overlap == 0:
                 continue
             contracted[:] = 0.0
             for i in range(len(weights)):
@@ -158,6 +165,28 @@ def _add_pair(
                 out[0, axis] += by_first
                 out[1, axis] += by_both - by_first
     return out
+
+
+@kernel
+def _fill_pair(first: tuple, second: tuple, fit: tuple, tables: tuple, work: np.ndarray, out: np.ndarray) -> None:
+    """``out`` is (functions of the first shell, those of the second, columns)."""
+    la, centre, exponents_a, coefficients_a, left = first
+    lb, other, exponents_b, coefficients_b, right = second
+    bond, potentials = other - centre, np.empty((tables[2][la + lb + 1], out.shape[2]))
+    out[:] = 0.0
+    for p, a in enumerate(exponents_a):
+        for q, b in enumerate(exponents_b):
+            overlap = _overlap(a, b, bond, coefficients_a[p], coefficients_b[q])
+            if overlap == 0:
+                continue
+            _potentials(a + b, centre + b / (a + b) * bond, la + lb, fit, tables, work, potentials)
+            e = _expansion(a, b, bond, left, right, la, lb, tables)
+            values = np.ascontiguousarray(e[0, :, : len(potentials)]) @ potentials
+            for i, j in np.ndindex(len(out), out.shape[1]):
+                factor = overlap * coefficients_a[p, i // len(left)] * coefficients_b[q, j // len(right)]
+                source, target = values[i % len(left) * len(right) + j % len(right)], out[i, j]
+                for k in range(len(target)):
+                    target[k] += factor * source[k]
 
 
 class ThreeCentres:
@@ -188,20 +217,36 @@ class ThreeCentres:
             1 / np.array(exponents),
             (np.cumsum([0, *map(len, groups)]), *harmonics.padded(forms)),
         )
+        self._shells = [
+            (int(n := mol.bas_angular(i)), mol.bas_coord(i).copy(), mol.bas_exp(i).copy(),
+             np.ascontiguousarray(hermite.coefficients(mol, i)),
+             np.ascontiguousarray(harmonics.shell_forms(n, mol.cart)))
+            for i in range(mol.nbas)
+        ]  # fmt: skip
+        top = 2 * max(shell[0] for shell in self._shells) + len(self._layout[0]) - 1
+        self._tables = *hermite.tables(top), boys.tables(top)
+
+    def of_charges(self, first: int, last: int) -> np.ndarray:
+        """(mu >= nu, P) with mu in these shells, if each P is one s primitive. libcint takes four times as long."""
+        ends, size, fit = self._mol.ao_loc.astype(int), len(self._owners), (self._centres, self._widths, *self._layout)
+        work, scale = np.empty((len(self._tables[0]) + 8) * size), self.expand.diagonal()
+        starts = np.cumsum([0, *range(ends[first] + 1, ends[last] + 1)])
+        packed = np.empty((starts[-1], size))
+        for i in range(first, last):
+            for j in range(i + 1):
+                tile = np.empty((ends[i + 1] - ends[i], ends[j + 1] - ends[j], size))
+                _fill_pair(self._shells[i], self._shells[j], fit, self._tables, work, tile)
+                for k, row in enumerate(tile):
+                    start, kept = starts[ends[i] - ends[first] + k] + ends[j], row[: k + 1] if i == j else row
+                    np.multiply(kept, scale, out=packed[start : start + len(kept)])
+        return packed
 
     def gradient(self, factors: Factors, rank: int, omega: float | None, resources: Resources) -> np.ndarray:
         """The weights are symmetric in mu and nu, and ``rank`` is their factors' inner size."""
         if omega and omega < 0:
             return self.gradient(factors, rank, 0, resources) - self.gradient(factors, rank, -omega, resources)
         mol, size, ends = self._mol, len(self._owners), self._mol.ao_loc
-        shells = [
-            (int(n := mol.bas_angular(i)), mol.bas_coord(i).copy(), mol.bas_exp(i).copy(),
-             np.ascontiguousarray(hermite.coefficients(mol, i)),
-             np.ascontiguousarray(harmonics.shell_forms(n, mol.cart)))
-            for i in range(mol.nbas)
-        ]  # fmt: skip
-        top = 2 * max(shell[0] for shell in shells) + len(self._layout[0]) - 1
-        tables = *hermite.tables(top), boys.tables(top)
+        shells, tables = self._shells, self._tables
         fit = self._centres, self._widths + (omega**-2 if omega else 0), *self._layout
         edges = np.unique([*np.searchsorted(ends, np.arange(0, mol.nao, ROWS)), mol.nbas])
 

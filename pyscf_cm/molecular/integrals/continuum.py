@@ -14,6 +14,7 @@ from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import atoms, inputs, private, solvents
+from pyscf_cm.molecular.grad.three_centres import ThreeCentres
 from pyscf_cm.molecular.integrals import cuts
 from pyscf_cm.molecular.integrals.direct_coulomb import DirectCoulomb
 from pyscf_cm.molecular.integrals.split_fit import Integrals, SplitFit
@@ -36,11 +37,12 @@ class Continuum:
         self.points = gto.fakemol_for_charges(surface["grid_coords"], surface["charge_exp"] ** 2)
         self.points.cart = mol.cart
         self.owners = np.repeat(self.atoms, [end - start for start, end in surface["gslice_by_atom"]])
+        self.three_centres = ThreeCentres(mol, self.points, self.owners, own_centres=True)
         left, self._right = private.equations(self.model)
         self._factors = scipy.linalg.lu_factor(left, check_finite=False)
         self._integrals: Integrals | DirectCoulomb
         if resources.count(0, 4 * mol.nao**2 * size / STORED / 2, 2) == 2:
-            self._integrals = Integrals(mol, self.points, None, resources)
+            self._integrals = Integrals(mol, self.points, None, resources, self.three_centres.of_charges)
         else:
             self._integrals = DirectCoulomb(mol, self.points, cuts.TIGHT, resources)
 

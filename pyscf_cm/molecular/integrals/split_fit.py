@@ -44,10 +44,14 @@ Value = TypeVar("Value")
 class Integrals:
     """(mu nu|P) for mu >= nu: as (pairs, P) for J, and as (P, pairs) with the metric's inverse root for K.
 
-    ``omega`` is None for J. For K it is the range, as PySCF has it: 0 for 1/r.
+    ``omega`` is None for J. For K it is the range, as PySCF has it: 0 for 1/r. ``make`` takes the place of libcint, for
+    mu from one shell up to another.
     """
 
-    def __init__(self, mol: gto.Mole, auxmol: gto.Mole, omega: float | None, resources: Resources) -> None:
+    def __init__(
+        self, mol: gto.Mole, auxmol: gto.Mole, omega: float | None, resources: Resources,
+        make: Callable[[int, int], np.ndarray] | None = None,
+    ) -> None:  # fmt: skip
         self.fit, self.nao = CoulombFit(auxmol, omega), mol.nao
         pairs = mol.ao_loc.astype(int) * (mol.ao_loc + 1) // 2
         shape = (pairs[-1], auxmol.nao) if omega is None else (self.fit.rank, pairs[-1])
@@ -67,7 +71,7 @@ class Integrals:
 
         def fill(i: int) -> None:
             shells = edges[i], edges[i + 1], 0, edges[i + 1], 0, auxmol.nbas
-            block = df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=shells)
+            block = make(*shells[:2]) if make else df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=shells)
             if omega is None:
                 self.values[self.blocks[i]] = block
             else:

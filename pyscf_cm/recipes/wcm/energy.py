@@ -55,7 +55,7 @@ def derivatives(
     if on_mesh.applies(mf):
         # The energy's mesh stands for the SCF's too. Their small difference meets only the small Z.
         exchange = [fock.Exchange(1.0, omega, on_mesh.mesh(mf, omega, final=True))]
-        own = [exchange[0]._replace(weight=term.weight) for term in own]
+        own = [fock.Exchange(term.weight, omega, exchange[0].fit) for term in own]
     else:
         exchange = own or [fock.Exchange(1.0, omega, fock.exchange_fit(mf))]
     energy = relaxation.Energy(exchange, functional.for_forces(grids, recipe), slope, own)

@@ -8,6 +8,7 @@ from pytest import approx
 
 from pyscf_cm import WCM
 from pyscf_cm.host import atoms
+from pyscf_cm.molecular.grad import solvent
 from pyscf_cm.molecular.integrals import continuum
 from pyscf_cm.runtime.resources import Resources
 
@@ -26,12 +27,23 @@ def check_slope(method):
 @pytest.mark.parametrize("memory", [4000, 30])
 @pytest.mark.parametrize("model", ["C-PCM", "IEF-PCM"])
 def test_the_reaction_field_is_pyscfs(model, memory):
-    mf = scf.RHF(molecule(BENT, "6-31g*", cart=memory < 100)).PCM("ethanol")
+    mf = scf.RHF(molecule(BENT, "cc-pvdz", cart=memory < 100)).PCM("ethanol")
     mf.with_solvent.set(method=model, lebedev_order=11)
     density, resources = mf.get_init_guess(), Resources.default()
     resources.max_memory = memory
     found, expected = continuum.of(mf, resources).reaction(density), mf.with_solvent.kernel(density)
     assert found[0] == approx(expected[0], abs=1e-9) and found[1] == approx(expected[1], abs=1e-8)
+
+
+@pytest.mark.parametrize(("model", "cavity"), [("C-PCM", "SWIG"), ("COSMO", "ISWIG")])
+def test_a_conductors_forces_are_pyscfs(model, cavity, monkeypatch):
+    mf = scf.RHF(molecule(BENT, "cc-pvdz")).PCM("thf")
+    mf.with_solvent.set(method=model, lebedev_order=11, surface_discretization_method=cavity)
+    resources = Resources.default()
+    arguments = continuum.of(mf, resources), mf.get_init_guess(), mf.get_init_guess(key="1e") / 10, resources
+    found = solvent.gradient(*arguments)
+    monkeypatch.setattr(solvent, "CONDUCTORS", ())
+    assert found == approx(solvent.gradient(*arguments), abs=1e-10)
 
 
 @pytest.mark.parametrize(
