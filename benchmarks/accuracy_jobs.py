@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import sys
-import time
 
 import blas  # noqa: F401
 import conformers
@@ -21,7 +20,7 @@ from pyscf_cm import WCM
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES
 
 BASIS, LIMIT = "def2-tzvpd", "def2-qzvppd"
-BASES = "def2-svpd", "aug-cc-pvdz", "def2-tzvp", BASIS, LIMIT
+BASES = "def2-svpd", "aug-cc-pvdz", "def2-tzvp", "6-311++g(2d,2p)", "ma-def2-tzvp", BASIS, LIMIT
 PARTS = "interaction", "deformation", "electronic", "with_zero_point", "enthalpy", "free_energy"
 
 
@@ -33,12 +32,12 @@ def water_dimer(orbitals: str, level: int) -> tuple[list[float], np.ndarray]:
     return [KILOCALORIES * getattr(result, name) for name in PARTS], result.complex.wavenumbers
 
 
-def energy(name: str, form: str, basis: str) -> tuple[float, float, int]:
-    """In kcal/mol; with its seconds and functions."""
+def energy(name: str, form: str, basis: str) -> tuple[float, int]:
+    """In kcal/mol, and the count of functions."""
 
-    def compute() -> tuple[float, float, int]:
-        mol, start = mean_fields.molecule(conformers.SETS[name][form], basis), time.perf_counter()
-        return KILOCALORIES * WCM(mol).kernel(), time.perf_counter() - start, mol.nao
+    def compute() -> tuple[float, int]:
+        mol = mean_fields.molecule(conformers.SETS[name][form], basis)
+        return KILOCALORIES * WCM(mol).kernel(), mol.nao
 
     return mean_fields.stored(f"conformer_{name}_{form}_{basis}", compute)
 
@@ -57,12 +56,12 @@ def main(parts: list[str]) -> None:
             row(RECIPES[orbitals], level, *(f"{e:.2f}" for e in energies), ", ".join(f"{k:.0f}" for k in modes[:6]))
     if "conformers" in parts:
         forms = [f"{name}, {form}" for name, own in conformers.SETS.items() for form in list(own)[1:]]
-        header("basis", *forms, "largest error", "the dipeptide's functions", "its seconds")
+        header("basis", *forms, "largest error", "the dipeptide's functions")
         found = {basis: relative(basis) for basis in BASES}
         for basis, values in found.items():
-            _, seconds, functions = energy("glycine dipeptide", "C7", basis)
+            functions = energy("glycine dipeptide", "C7", basis)[-1]
             error = abs(values - found[LIMIT]).max()
-            row(basis, *(f"{value:.2f}" for value in (*values, error)), functions, f"{seconds:.0f}")
+            row(basis, *(f"{value:.2f}" for value in (*values, error)), functions)
 
 
 if __name__ == "__main__":

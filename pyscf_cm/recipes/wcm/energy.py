@@ -53,9 +53,8 @@ def derivatives(
     slope = None if cm is None else cm.kind.slope(cm.job())
     omega, own = recipe.omega, fock.exchange(mf)
     if on_mesh.applies(mf):
-        # The energy's mesh stands for the SCF's too. Their small difference meets only the small Z.
         exchange = [fock.Exchange(1.0, omega, on_mesh.mesh(mf, omega, final=True))]
-        own = [fock.Exchange(term.weight, omega, exchange[0].fit) for term in own]
+        own = [fock.Exchange(term.weight, omega, on_mesh.mesh(mf, omega, final=False)) for term in own]
     else:
         exchange = own or [fock.Exchange(1.0, omega, fock.exchange_fit(mf))]
     energy = relaxation.Energy(exchange, functional.for_forces(grids, recipe), slope, own)
