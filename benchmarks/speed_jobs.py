@@ -54,8 +54,8 @@ def peer(name: str) -> Callable[[], object]:
     return functools.partial(speed_forces.peer, molecules()[NAMES.index(name)])
 
 
-def displaced(warm: bool) -> Callable[[], object]:
-    """Both sides of one direction, to the tolerances of a Hessian."""
+def displaced(warm: bool, _: int) -> Callable[[], object]:
+    """Both sides of one direction, to the tolerances of a Hessian. The second argument numbers the repeats."""
     calc, known = WCM(molecules()[0]), Starts()
     positions, shift = calc.mol.atom_coords(), np.zeros((calc.mol.natm, 3))
     shift[0] = hessian.DISPLACEMENT / np.sqrt(3)
@@ -101,7 +101,10 @@ def main(parts: list[str]) -> None:
         results = ours.value["energies"].round(2), ours.value["softest"].round()
         row("", f"{ours.seconds:.0f}", f"{ours.megabytes:.0f}", f"{total:.0f}", f"{total / ours.seconds:.1f}", *results)
     if "displaced" in parts:
-        compare("two gradients", displaced, {"cold": False, "from the reference": True})
+        header("two gradients, s", "cold", "from the reference", "ratio")
+        for repeat in range(3):
+            cold, warm = (kept(displaced, warm, repeat).seconds for warm in (False, True))
+            row(repeat + 1, f"{cold:.1f}", f"{warm:.1f}", f"{warm / cold:.2f}")
     if "solvent" in parts:
         compare("energy and forces", forces, {"gas": None, "water": "water"})
     if "frames" in parts:
