@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from concurrent.futures import Executor
 
 import numpy as np
@@ -53,7 +54,9 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
                 f"another functional on its orbitals, and not its energy plus dispersion. For that give "
                 f"omega={hybrid:g}."
             )
-        return GroundState(self._scf, self._resources(), self._warn_once)
+        # A cycle of references would keep the mean field's integrals until the garbage collector runs.
+        resources, warn = self._resources(), weakref.WeakMethod(self._warn_once)
+        return GroundState(self._scf, resources, lambda text: (warn() or resources.log.warn)(text))
 
     def _leave_system(self, mol: gto.Mole) -> None:
         super()._leave_system(mol)

@@ -1,5 +1,8 @@
 """PCM with stored integrals against PySCF's own, and its forces against differences of the energy."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from molecules import FEYNMAN, molecule
@@ -8,8 +11,10 @@ from pytest import approx
 
 from pyscf_cm import WCM
 from pyscf_cm.host import atoms
-from pyscf_cm.molecular.grad import solvent
+from pyscf_cm.molecular.grad import hessian, solvent
 from pyscf_cm.molecular.integrals import continuum
+from pyscf_cm.molecular.integrals.split_fit import Integrals
+from pyscf_cm.molecular.starts import Starts
 from pyscf_cm.runtime.resources import Resources
 
 BENT = "O 0 0 0; H 0.1 0.77 0.58; H 0 -0.75 0.6"
@@ -55,6 +60,20 @@ def test_forces_in_a_solvent(orbitals, model, spin):
     calc.mf.set(**TIGHT).with_solvent.method = model
     check_slope(calc)
     assert calc.solvent == "water" and calc.e_tot < calc.copy().set(solvent=None).kernel() - 0.005
+
+
+@pytest.mark.parametrize("name", [None, "water"])
+def test_a_gradients_integrals_go_without_the_garbage_collector(name, monkeypatch):
+    made, make = [], Integrals.__init__
+    monkeypatch.setattr(Integrals, "__init__", lambda self, *args: made.append(weakref.ref(self)) or make(self, *args))
+    calc = WCM(molecule(BENT), solvent=name)
+    gc.disable()
+    try:
+        hessian.slopes(calc, calc.mol.atom_coords(), Starts())
+        calc.copy().nuc_grad_method().kernel()
+        assert made and not any(integrals() for integrals in made)
+    finally:
+        gc.enable()
 
 
 @pytest.mark.slow
