@@ -103,6 +103,22 @@ class _Descent:
             self.file = None
         return energy, gradient
 
+    def minimise(self, settings: Settings) -> bool:
+        """A minimum that has gained symmetry, as a fragment's may, gets it exactly. That saves its Hessian much."""
+        surface, start = self.surface, self.group.positions
+        if len(start) == 1 and surface.is_free:
+            return bool(self(start))
+        limits = settings.constraints, settings.convergence, settings.max_steps
+        converged = optimiser.minimise(self, surface.mol, start, *limits, surface.is_free)
+        if not converged or settings.constraints:
+            return converged
+        group = surface.at(self.frames[-1].positions).symmetry(SYMMETRIC)
+        if len(group.images) <= len(self.group.images):
+            return True
+        self.group = group
+        self(group.positions)
+        return self.frames[-1].largest_force < optimiser.CONVERGENCE[settings.convergence][0] or self.minimise(settings)
+
     def write(self) -> None:
         if self.file:
             texts = (frames.xyz(self.surface.mol, *frame[:2], f"step={n}") for n, frame in enumerate(self.frames))
@@ -117,12 +133,7 @@ def run(
     if trajectory is not None:
         frames.check_target(trajectory, method.mol)
         descent.write()  # a file that cannot be written fails before the work
-    surface, start = descent.surface, descent.group.positions
-    if len(start) == 1 and surface.is_free:
-        converged = bool(descent(start))
-    else:
-        limits = settings.constraints, settings.convergence, settings.max_steps
-        converged = optimiser.minimise(descent, surface.mol, start, *limits, surface.is_free)
+    surface, converged = descent.surface, descent.minimise(settings)
     last = descent.frames[-1]
     result = surface.at(last.positions).method(log, verbose=method.verbose, stdout=method.stdout)
     for layer in mean_field.layers(result.mf):

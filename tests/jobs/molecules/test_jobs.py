@@ -89,6 +89,13 @@ def test_symmetry_and_warm_starts_leave_the_plain_hessian(runs, tmp_path, log):
 
 
 @pytest.mark.slow
+def test_a_minimum_gets_the_symmetry_that_it_has_gained():
+    calc = WCM(molecule("H 0 0 0; H 0 0 0.9; H 0 0.8 0.4", BASIS, charge=1)).optimise()
+    assert [length(calc.mol, 0, 2), length(calc.mol, 1, 2)] == approx([length(calc.mol)] * 2, abs=1e-9)
+    assert abs(calc.nuc_grad_method().kernel()).max() < 2e-4
+
+
+@pytest.mark.slow
 def test_a_saddle_is_reported_and_followed():
     calc = WCM(molecule("H 0 0 -0.8; H 0 0 0; H 0 0 0.8", BASIS, charge=1)).optimise()
     saddle = calc.vibrations()
