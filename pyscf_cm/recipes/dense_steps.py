@@ -18,7 +18,10 @@ DEPENDENT = 1e-13  # added to the unit diagonal of the errors' overlaps
 
 
 class DIIS(scf.diis.CDIIS):
-    """Pulay's, with no file. When the ``offset`` of ``mf.get_veff`` changes, the earlier steps get the new one."""
+    """Pulay's, with no file. When the ``offset`` of ``mf.get_veff`` changes, the earlier steps get the new one.
+
+    Once it ``has_stalled``, they are dropped, and the later ones stay as they are.
+    """
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -34,8 +37,11 @@ class DIIS(scf.diis.CDIIS):
         return np.asarray(lib.pack_tril(halves.swapaxes(1, 2) - halves).ravel())
 
     def update(self, s: np.ndarray, d: np.ndarray, f: np.ndarray, mf: SCF, *_: object, **__: object) -> np.ndarray:
-        last, self._offset = self._offset, getattr(mf.get_veff, "offset", NO_OFFSET)
-        if self._offset is not last and self._steps:
+        stalled = getattr(mf.get_veff, "has_stalled", False)
+        last, self._offset = self._offset, NO_OFFSET if stalled else getattr(mf.get_veff, "offset", NO_OFFSET)
+        if self._offset is not last and stalled:
+            self._steps = []
+        elif self._offset is not last and self._steps:
             change = self._error(s, d, shift := self._offset - last)
             for fock, error in self._steps:
                 fock += shift

@@ -1,7 +1,8 @@
 """A large SCF takes its steps on a rough J and K, and builds the true ones only now and then (deferred correction).
 
 With the offset O = V[D0] - V_rough[D0] at an anchor D0, the potential V_rough[D] + O is right but for a small share of
-its change since then. So the SCF ends at the true solution, if the last anchor is near enough.
+its change since then. So the SCF ends at the true solution, if the last anchor is near enough. If the anchors do not
+close in, all further steps have the true potential.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from pyscf_cm.recipes import dense_steps
 # Distances are norms of a change in D, in an orthonormal basis.
 SLOWED = 0.1  # a new anchor is due when a step is this share of the distance from the last
 UNANCHORED = 0.03  # with no anchor, the distance counts as this share of D itself
+STALLED = 0.5  # the largest ratio of the distance between two anchors to that between the two before
 
 
 class _Potential:
@@ -32,15 +34,25 @@ class _Potential:
         self._near = mf.with_df.limits.anchor * tolerance * np.sqrt(mf.mol.nelectron)
         self._last: np.ndarray | None = None  # these two are D S
         self._anchor: np.ndarray | None = None
+        self._stride = np.inf  # between the last two anchors
         self.offset, self._constant = dense_steps.NO_OFFSET, 0.0
+        self.has_stalled = False
         self.excess = self.coulomb = 0.0  # the offset's energy and the rough Hartree energy, at the last density
 
     def _is_due(self, density: np.ndarray) -> bool:
         last, self._last = self._last, np.asarray(density) @ self._overlap
+        if self.has_stalled:
+            return True
         if last is None or mean_field.factors(density) is None:
             return self._warm and last is None
         distance = UNANCHORED * _norm(self._last) if self._anchor is None else _norm(self._last - self._anchor)
         return _norm(self._last - last) < SLOWED * distance and distance > self._near
+
+    def _move_anchor(self) -> None:
+        if self._anchor is not None and self._last is not None and not self.has_stalled:
+            before, self._stride = self._stride, _norm(self._last - self._anchor)
+            self.has_stalled = self._stride > STALLED * before
+        self._anchor = self._last
 
     def __call__(self, mol: gto.Mole, density: np.ndarray, *_: object) -> np.ndarray:
         mf = self._mf
@@ -48,7 +60,8 @@ class _Potential:
             rough = self._true(mol, density)
         if self._is_due(density):
             logger.info(mf, "This step has the true J and K")
-            true, self._anchor = self._true(mol, density), self._last
+            self._move_anchor()
+            true = self._true(mol, density)
             self.offset = np.asarray(true) - np.asarray(rough)
             self._constant = true.ecoul + true.exc - rough.ecoul - rough.exc - np.vdot(self.offset, density)
         self.excess, self.coulomb = self._constant + (self.offset * np.asarray(density)).sum(), rough.ecoul

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 from pyscf import gto
+from pyscf.dft import radi
 
 from pyscf_cm.core import boys, harmonics, linalg
 from pyscf_cm.molecular.integrals import gaussians, grid
@@ -24,6 +25,7 @@ FARTHEST_HYDROGEN = 3.0  # bohr from the atom whose region it joins
 # The density under which the nodes are chosen: heights, and decays per bohr from the nearest atom.
 MODEL = (30.0, 3.0), (1.0, 1.5)
 NO_MASS = 1e-14
+FEW_RADII = 10
 DOUBLED = 0.1  # of max_memory: up to this size the orbitals on the grid may have their slopes beside them
 EDGE = 0.35  # over omega: the spacing of the places from which they are
 
@@ -86,6 +88,14 @@ def _groups(mol: gto.Mole) -> list[np.ndarray]:
     return [np.flatnonzero(hosts == host) for host in range(heavy.sum())]
 
 
+def _radii(count: int, *arguments: object, **keywords: object) -> tuple[np.ndarray, np.ndarray]:
+    """PySCF's few radii for hydrogen end at 7 bohr, and Delley's at 12.
+
+    An empty orbital beyond the grid would get the exchange of an occupied one, and a rotation into it be far too soft.
+    """
+    return (radi.delley if count <= FEW_RADII else radi.treutler)(count, *arguments, **keywords)
+
+
 class Mesh:
     """It depends on the atoms' places alone, ghosts included, so a complex and its fragments have the same.
 
@@ -97,7 +107,7 @@ class Mesh:
     ) -> None:
         self.rough = rough
         self.mol, self.omega, self.settings, self.basis = mol, omega, settings, gaussians.Basis(mol)
-        self.grids = grid.of_level(mol, settings.level)
+        self.grids = grid.of_level(mol, settings.level, radi_method=_radii)
         self.points, self.weights = self.grids.coords, self.grids.weights
         self.overlap: np.ndarray = rough.overlap if rough else mol.intor_symmetric("int1e_ovlp")
         self.position: np.ndarray = rough.position if rough else mol.intor_symmetric("int1e_r")

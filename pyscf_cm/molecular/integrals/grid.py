@@ -75,8 +75,8 @@ def fingerprint(grids: object) -> object:
     return [getattr(grids, name) for name in (*SETTINGS, "coords", "weights")]
 
 
-def of_level(mol: gto.Mole, level: int) -> dft.Grids:
-    return cells.build(dft.Grids(mol).set(level=level, verbose=0), sort_grids=False)
+def of_level(mol: gto.Mole, level: int, **settings: object) -> dft.Grids:
+    return cells.build(dft.Grids(mol).set(level=level, verbose=0, **settings), sort_grids=False)
 
 
 def build(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object]) -> dft.Grids:
