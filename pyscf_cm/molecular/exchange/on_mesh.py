@@ -1,4 +1,4 @@
-"""A large mean field's long-range exchange: on a coarse mesh in its SCF, and on a fine one in its energy."""
+"""A large mean field's long-range exchange: on a mesh in its SCF, and on one at least as fine in its energy."""
 
 from __future__ import annotations
 

@@ -34,7 +34,9 @@ class Cuts(NamedTuple):
     anchor: float = 12.0
 
 
-NORMAL = Cuts(1e-10, 1e-8, Quadrature(1, 1e-5, 1e-6), Quadrature(1, 3e-7, 3e-8), Thinning(1e-13, 1e-7))
+# The energy is not stationary in the density: 30 times looser in the SCF costs a stack of guanines 0.012 kcal/mol.
+_FINE = Quadrature(1, 3e-7, 3e-8)
+NORMAL = Cuts(1e-10, 1e-8, _FINE, _FINE, Thinning(1e-13, 1e-7))
 TIGHT = Cuts(1e-12, 1e-10, Quadrature(2, 1e-6, 1e-8), Quadrature(3, 1e-8, 1e-10), Thinning(2e-14, 1e-9), 1.0)
 _COARSE = Quadrature(0, 1e-4, 1e-5, 3e-3)
 ROUGH = Cuts(1e-9, 1e-6, _COARSE, _COARSE, NORMAL.fluid)  # for guesses and steps alone

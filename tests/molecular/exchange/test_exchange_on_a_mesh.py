@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from molecules import WATER, hartree_fock
+from molecules import WATER, hartree_fock, molecule
 from pytest import approx
 from scipy.special import erf
 from scipy.stats import ortho_group
@@ -44,13 +45,18 @@ def test_the_interaction_is_erf_over_r():
     assert found == approx(erf(distances / 2) / distances, abs=2e-14)
 
 
-@pytest.mark.parametrize(
-    ("limits", "error"), [(cuts.NORMAL.scf, 1e-3), (cuts.NORMAL.energy, 2e-5), (cuts.TIGHT.energy, 1e-6)]
-)
+@pytest.mark.parametrize(("limits", "error"), [(cuts.NORMAL.energy, 2e-5), (cuts.TIGHT.energy, 1e-6)])
 def test_the_energy(mf, orbitals, limits, error):
     density = orbitals @ orbitals.T
     exact = np.vdot(density, mf.get_k(dm=density, omega=0.5))
     assert fock.Spin(mesh_of(mf.mol, limits), orbitals).energy == approx(exact, abs=error)
+
+
+def test_the_rough_mesh_holds_the_most_diffuse_orbitals():
+    methane = molecule("C 0 0 0; H .63 .63 .63; H -.63 -.63 .63; H -.63 .63 -.63; H .63 -.63 -.63", "aug-cc-pvdz")
+    mesh = mesh_of(methane, cuts.ROUGH.scf)
+    values = methane.eval_gto("GTOval", mesh.points)
+    assert scipy.linalg.eigvalsh(values.T * mesh.weights @ values, mesh.overlap) == approx(1, abs=0.1)
 
 
 def test_the_matrix_and_its_response(mf, orbitals, spin):

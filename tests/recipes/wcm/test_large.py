@@ -91,6 +91,24 @@ def test_rough_steps_end_at_the_solution_of_the_true_ones(orbitals, all_are_larg
     assert 0 < log["stdout"].getvalue().count("has the true J and K") < rough.mf.cycles / 2
 
 
+def test_so_they_do_where_the_rough_potential_leads_astray(all_are_large, monkeypatch):
+    rough, true = WCM(molecule(DIMER, BASIS)), WCM(molecule(DIMER, BASIS))
+    true.mf.diis = scf.diis.CDIIS()
+    for calculation in (rough, true):
+        calculation.mf.set(conv_tol=1e-10, conv_tol_grad=1e-6)
+    true.kernel()
+    right = type(rough.mf).get_veff
+
+    def too_stiff(mf, mol, density, *rest):
+        potential, overlap = right(mf, mol, density, *rest), mf.get_ovlp()
+        if isinstance(mf.with_df, split_fit.RoughFit):
+            potential[:] -= overlap @ density @ overlap
+        return potential
+
+    monkeypatch.setattr(type(rough.mf), "get_veff", too_stiff)
+    assert rough.kernel() == approx(true.e_tot, abs=1e-6)
+
+
 @both_recipes
 def test_so_do_those_of_the_z_vector(orbitals, all_are_large, log, monkeypatch):
     calculation = WCM(molecule(DIMER, BASIS), orbitals=orbitals, **log).set(verbose=4)
