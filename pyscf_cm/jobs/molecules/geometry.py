@@ -16,6 +16,7 @@ from pyscf_cm.jobs.molecules import trajectory as frames
 from pyscf_cm.jobs.molecules.surface import Method, Place, Surface, check_state, starts_of
 from pyscf_cm.jobs.molecules.trajectory import Frame
 from pyscf_cm.molecular import starts
+from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import gradients
 from pyscf_cm.recipes import fragments
 from pyscf_cm.recipes.wcm.method import WCM
@@ -24,6 +25,7 @@ from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.store import Store, Values
 
 SCF_TOLERANCES = 1e-9, 3e-6  # the last steps lower the energy by 1e-7 Ha
+LARGE_NOISE = 3e-6  # Ha, for the root of the count of atoms: a bound on the jumps in a large molecule's energy
 SYMMETRIC = 4e-3  # bohr: a file with three decimals keeps its symmetry
 SAME_PLACE = 1e-6  # bohr
 PARTS = "e_mean_field", "e_corr_lr"
@@ -109,7 +111,8 @@ class _Descent:
         if len(start) == 1 and surface.is_free:
             return bool(self(start))
         limits = settings.constraints, settings.convergence, settings.max_steps
-        converged = optimiser.minimise(self, surface.mol, start, *limits, surface.is_free)
+        noise = LARGE_NOISE * np.sqrt(len(start)) if on_mesh.is_large(surface.whole.mf) else 0.0
+        converged = optimiser.minimise(optimiser.smoothed(self, noise), surface.mol, start, *limits, surface.is_free)
         if not converged or settings.constraints:
             return converged
         group = surface.at(self.frames[-1].positions).symmetry(SYMMETRIC)

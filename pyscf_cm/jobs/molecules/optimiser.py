@@ -57,6 +57,26 @@ def constraints_of(given: object, mol: gto.Mole) -> str:
     return text
 
 
+def smoothed(function: Function, noise: float) -> Function:
+    """A step's change of energy is the work of its forces, where the two agree within the energy's ``noise``.
+
+    geomeTRIC would take that noise for bad steps, and shorten them until they get nowhere.
+    """
+    last: tuple[np.ndarray, float, np.ndarray] | None = None
+    shift = 0.0
+
+    def smooth(positions: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal last, shift
+        energy, gradient = function(positions)
+        if last is not None:
+            missed = last[1] + float(np.vdot(last[2] + gradient, positions - last[0])) / 2 - energy
+            shift += missed if abs(missed) < noise else 0.0
+        last = positions, energy, gradient
+        return energy + shift, gradient
+
+    return smooth
+
+
 def minimise(
     function: Function, mol: gto.Mole, start: np.ndarray, constraints: str, convergence: str, steps: int, free: bool
 ) -> bool:
