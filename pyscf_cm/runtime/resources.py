@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
+import sys
 import threading
 import time
 from collections import deque
@@ -37,6 +39,12 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what threads have freed for their own later use, which can be a third of a large job's peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:

@@ -16,9 +16,10 @@ from pyscf_cm.host import atoms
 from pyscf_cm.molecular.exchange.mesh import Mesh, interaction
 from pyscf_cm.molecular.grad import quadrature
 from pyscf_cm.molecular.integrals import grid, local_orbitals
-from pyscf_cm.runtime.resources import thread_map
+from pyscf_cm.runtime.resources import release_freed_memory, thread_map
 
 TILE = 256  # pairs at a time: their products on a block stay in the cache
+PASSES = 4  # over the pairs where memory is short, so that their charges are not held twice
 
 Values = list[list[np.ndarray]]  # (orbitals, points), for each block of each region
 
@@ -58,6 +59,7 @@ class Exchange:
 
     def __init__(self, mesh: Mesh, coefficients: np.ndarray, pairs: Pairs | None = None, slopes: bool = True) -> None:
         self._mesh, self._coefficients, self._slopes = mesh, coefficients, slopes
+        release_freed_memory()
         self._values = values = mesh.orbitals(coefficients)
         self._overwrites = coefficients.shape[1] > mesh.most_doubled  # their slopes then take their place
         self._counted = np.sum(list(mesh.map(self._overlap)), axis=0)
@@ -71,9 +73,8 @@ class Exchange:
         self._rows = np.full((len(mesh.regions), len(self.pairs.first)), -1, dtype=np.int32)
         for rows, alive in zip(self._rows, self.pairs.alive, strict=True):
             rows[alive] = np.arange(len(alive))
-        energies, self._sources = zip(*mesh.map(self._potentials), strict=True)
-        self.energy = float(sum(energies))
-        del self._charges
+        ends = np.linspace(0, len(self.pairs.first), 1 + (PASSES if slopes and self._overwrites else 1)).astype(int)
+        self.energy = sum(map(self._interact, zip(ends[:-1], ends[1:], strict=True)))
 
     def _blocks(self, own: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The points, weights and orbitals of a region's blocks."""
@@ -98,9 +99,17 @@ class Exchange:
                 potentials[run] += local_orbitals.pair_densities(psi, weights, first, second) @ kernel.T
         return nodes.solve(potentials)
 
-    def _potentials(self, own: int) -> tuple[float, np.ndarray]:
-        """The region's share of E, and the charges on its nodes whose potential is dE by each pair's density."""
-        mesh, alive, charges = self._mesh, self.pairs.alive[own], self._charges[own]
+    def _interact(self, span: tuple[int, int]) -> float:
+        """E of the pairs in this span. With slopes, their charges then give way to those of ``_potentials``."""
+        runs = [slice(*np.searchsorted(alive, span)) for alive in self.pairs.alive]
+        energies, sources = zip(*self._mesh.map(lambda own: self._potentials(own, runs[own])), strict=True)
+        for charges, run, source in zip(self._charges, runs, sources, strict=True) if self._slopes else ():
+            charges[run] = source
+        return float(sum(energies))
+
+    def _potentials(self, own: int, run: slice) -> tuple[float, np.ndarray]:
+        """A run's share of E, and the charges on the region's nodes whose potential is dE by each pair's density."""
+        mesh, alive, charges = self._mesh, self.pairs.alive[own][run], self._charges[own][run]
         nodes, potentials = mesh.regions[own].nodes, np.zeros_like(charges)
         for other in range(0 if self._slopes else own, len(mesh.regions)):
             rows = self._rows[other, alive]
@@ -118,7 +127,7 @@ class Exchange:
         for points, weights, psi in self._blocks(own):
             kernel, slope = interaction(nodes.places, points, self._mesh.omega) * weights, np.zeros_like(psi)
             for run, first, second in tiles:
-                local_orbitals.add_by_orbitals(psi, self._sources[own][run] @ kernel, first, second, slope)
+                local_orbitals.add_by_orbitals(psi, self._charges[own][run] @ kernel, first, second, slope)
             turning += psi @ slope.T
             if self._overwrites:
                 psi[:] = slope
@@ -130,7 +139,7 @@ class Exchange:
         places = self._mesh.regions[own].nodes.places
         strengths = np.zeros((len(places), len(points)))
         for run, first, second in self.pairs.tiles(own):
-            strengths += self._sources[own][run].T @ local_orbitals.pair_densities(psi, weights, first, second)
+            strengths += self._charges[own][run].T @ local_orbitals.pair_densities(psi, weights, first, second)
         strengths *= interaction(places, points, self._mesh.omega, 1)
         return np.asarray(strengths.sum(axis=0)[:, None] * points - strengths.T @ places)
 

@@ -20,6 +20,7 @@ from pyscf_cm.runtime.resources import MEGABYTE, SLOW_SECONDS, Resources
 SCF_MATRICES = 30  # of the basis's size, for each spin: most are those of DIIS
 FORCE_MATRICES = 20
 POINTS_PER_ATOM = (800, 3500, 7000, 12000)  # by the grid's level
+CHARGES_PER_ORBITAL = 150_000  # on the nodes of exchange: water has 110,000, and stacked guanines 200,000
 # One energy on one core of a recent server, at 1000 functions, and how that grows.
 SECONDS, EXPONENT = 140.0, 2.2
 
@@ -50,7 +51,8 @@ def of_mean_field(mf: SCF, omega: float | None = None) -> Need:
         disk += fit.stored_size(None)
     if omega := omega or mean_field.range_of_exchange(mf):
         if on_mesh.applies(mf) and fit.limits:
-            memory += 8 * (3 * size**2 + max(_counts(mf)) * mf.mol.natm * POINTS_PER_ATOM[fit.limits.energy.level])
+            each = mf.mol.natm * POINTS_PER_ATOM[fit.limits.energy.level] + CHARGES_PER_ORBITAL
+            memory += 8 * (3 * size**2 + max(_counts(mf)) * each)
         else:
             disk += fit.stored_size(omega)
     return Need(memory, disk)
