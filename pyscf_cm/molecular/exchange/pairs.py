@@ -7,6 +7,7 @@ so the work on pairs grows only as the number of atoms.
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ class Exchange:
         for rows, alive in zip(self._rows, self.pairs.alive, strict=True):
             rows[alive] = np.arange(len(alive))
         ends = np.linspace(0, len(self.pairs.first), 1 + (PASSES if slopes and self._overwrites else 1)).astype(int)
-        self.energy = sum(map(self._interact, zip(ends[:-1], ends[1:], strict=True)))
+        self.energy = sum(map(self._interact, pairwise(ends)))
 
     def _blocks(self, own: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The points, weights and orbitals of a region's blocks."""

@@ -69,7 +69,8 @@ def prepare(mf: SCF) -> SharedXC | None:
         cells.build(mf.grids, with_non0tab=True)
     if not mf.mol.nelectron:
         return None
-    shared = SharedXC.if_it_fits(mf, NEGLIGIBLE, plan.of_mean_field(mf).memory)
+    build = SharedXC.as_far_as_it_fits if on_mesh.is_large(mf) else SharedXC.if_it_fits
+    shared = build(mf, NEGLIGIBLE, plan.of_mean_field(mf).memory)
     with_df = getattr(mf, "with_df", None)
     if isinstance(with_df, SplitFit):
         with_df.max_memory = mf.max_memory

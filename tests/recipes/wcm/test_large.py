@@ -12,13 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from molecules import WATER, molecule
-from pyscf import scf
+from pyscf import dft, scf
 from pytest import approx
 
 from pyscf_cm import WCM
 from pyscf_cm.molecular.feynman import matrices
 from pyscf_cm.molecular.grad import response, z_vector
 from pyscf_cm.molecular.integrals import split_fit
+from pyscf_cm.molecular.integrals.shared_xc import SharedXC
+from pyscf_cm.runtime.resources import Resources
 
 KCAL = 627.5095
 BASIS = "6-31+g"
@@ -174,6 +176,17 @@ def test_and_where_functions_are_dropped_as_dependent(cuts, all_are_large, monke
     calculation = WCM(molecule(DIMER, BASIS), cuts=cuts)
     check_slope(calculation, 2e-5)
     assert calculation.mf.mo_coeff.shape[1] < calculation.mol.nao
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_basis_values_that_do_not_fit_are_made_again(share):
+    mf = dft.RKS(molecule(DIMER, BASIS), xc="pbe")
+    arguments = mf.mol, mf.grids.set(level=0).build(), mf.xc, mf.get_init_guess()
+    found = SharedXC(mf.mol, mf.grids, Resources.default(), share=share)
+    assert len(found.parts) < len(SharedXC.as_far_as_it_fits(mf.set(max_memory=1e6), 1e-15, 0).parts)
+    assert not SharedXC.as_far_as_it_fits(mf, 1e-15, 1e12).parts
+    for ours, theirs in zip(found.nr_rks(*arguments), dft.numint.NumInt().nr_rks(*arguments), strict=True):
+        assert ours == approx(theirs, abs=1e-6)
 
 
 def test_the_option_is_checked_and_kept(all_are_large):
