@@ -8,11 +8,8 @@ FILE is a JSON list of name, the references first and revised in kcal/mol, and t
 from __future__ import annotations
 
 import argparse
-import contextlib
 import functools
 import json
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -20,9 +17,10 @@ from pathlib import Path
 import blas  # noqa: F401
 import dimers
 import mean_fields
-from pyscf import gto
+import numpy as np
+from pyscf import dft, gto
 from pyscf.dispersion.dftd4 import DFTD4Dispersion
-from speed_wcm import SIGNS, density_functional
+from speed_wcm import SIGNS
 from timing import Cost, cost, exponent, header, row
 
 from pyscf_cm import WCM
@@ -33,7 +31,7 @@ from pyscf_cm.recipes.wcm.binding import KILOCALORIES, Binding
 from pyscf_cm.runtime.resources import Resources
 
 RECIPES = {"rsh": "ωCM", "pbe": "ωCM@PBE"}
-PATIENCE = 5400  # seconds
+RUN, SAMPLE = 56 * 64, 10  # of so many runs of grid points, the peer is timed on one
 PARTS = ("waters", "forces", "memory", "growth", "l7", "peer")
 
 
@@ -81,25 +79,16 @@ def on_complex(entry: dict, orbitals: str) -> Callable[[], Finished]:
     return lambda: Finished(WCM(parts, orbitals=orbitals, max_memory=8000).interaction_energy(), parts)
 
 
-def on_peer(entry: dict) -> Callable[[], dict[str, object]]:
-    """PySCF's PBE-D4. It is stopped in the first cycle that ends after ``PATIENCE``, and then has no binding."""
-
-    def step() -> dict[str, object]:
-        cycles, start = [], time.perf_counter()
-
-        def count(state: dict) -> None:
-            cycles.append(state["cycle"] + 1)
-            seconds = time.perf_counter() - start
-            print(f"PBE, mean field {cycles.count(1)} of 3, cycle {cycles[-1]}: {seconds:.0f} s", file=sys.stderr)
-            if seconds > PATIENCE:
-                raise TimeoutError
-
-        found: dict[str, object] = {"cycles": cycles}
-        with contextlib.suppress(TimeoutError):
-            found["binding"] = KILOCALORIES * density_functional("pbe", molecules(entry), large=True, callback=count)
-        return found
-
-    return step
+def on_peer(entry: dict) -> Callable[[], object]:
+    """A sample of one potential of PySCF's PBE. Its J is left out, as if stored integrals cost nothing."""
+    mf = dft.RKS(gto.conc_mol(*molecules(entry)), xc="pbe")
+    grids = mf.grids.build()
+    sample = np.arange(grids.size) // RUN % SAMPLE == 0
+    grids.coords, grids.weights = grids.coords[sample], grids.weights[sample]
+    grids.non0tab = grids.screen_index = grids.make_mask(mf.mol, grids.coords)
+    orbitals = np.random.default_rng(0).normal(size=(mf.mol.nao, mf.mol.nelectron // 2)) / mf.mol.nao
+    density = mf.make_rdm1(orbitals, np.full(orbitals.shape[1], 2.0))
+    return lambda: dft.numint.NumInt().nr_rks(mf.mol, mf.grids, "pbe", density, max_memory=8000)[0]
 
 
 def complex_cost(entry: dict, orbitals: str) -> Cost:
@@ -145,12 +134,10 @@ def main(parts: list[str], l7: Path | None) -> None:
             times = ("{} ({})".format(*cells(spent)) for spent in (ours, on_pbe))
             row(entry["name"], *(f"{value:.2f}" for value in values), *times, ours.value["dropped"])
     for entry in (entry for entry in entries if "peer" in parts and entry["name"] == "c2c2pd"):
-        header("coronene dimer", "seconds", "peak MB", "over ωCM's time", "kcal/mol", "cycles")
-        ours = complex_cost(entry, "rsh")
-        row("ωCM", *cells(ours), "1.0", f"{ours.value['wcm']:.2f}", "")
-        theirs = mean_fields.stored("large_pbe_d4", functools.partial(cost, on_peer, entry))
-        binding = f"{theirs.value['binding']:.2f}" if "binding" in theirs.value else "stopped"
-        row("PBE-D4", *cells(theirs), f"{theirs.seconds / ours.seconds:.1f}", binding, len(theirs.value["cycles"]))
+        spent = mean_fields.stored("large_peer", functools.partial(cost, on_peer, entry))
+        header("coronene dimer", "seconds", "peak MB")
+        row("one potential of PySCF's PBE", f"{SAMPLE * spent.seconds:.0f}", "")
+        row("ωCM, the whole binding", *cells(complex_cost(entry, "rsh")))
 
 
 if __name__ == "__main__":

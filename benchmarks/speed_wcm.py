@@ -28,18 +28,15 @@ SYSTEMS = {"benzene with water": "Benzene-water_complex", "stacked benzenes": "B
 SIGNS = np.array([1, -1, -1])
 
 
-def density_functional(xc: str, parts: list[gto.Mole], large: bool = False, **settings: object) -> float:
-    """A ``large`` complex has a direct J from the smaller fitting basis, and the grid of omega-CM's energy."""
-    auxbasis, settings = f"def2-universal-{'jfit' if large else 'jkfit'}", {**hybrid.SCF_SETTINGS, **settings}
+def density_functional(xc: str, parts: list[gto.Mole]) -> float:
     mols = [atoms.assemble(list(zip(parts, present, strict=True))) for present in ((1, 1), (1, 0), (0, 1))]
-    whole, *fragments = (dft.RKS(mol, xc=xc).density_fit(auxbasis).set(**settings) for mol in mols)
-    if large:
-        whole.grids.level = 2
-    else:
-        whole.with_df.build()
+    whole, *fragments = (
+        dft.RKS(mol, xc=xc).density_fit("def2-universal-jkfit").set(**hybrid.SCF_SETTINGS) for mol in mols
+    )
     whole.grids.build(with_non0tab=True)
     if whole.do_nlc():
         whole.nlcgrids.set(atom_grid=(50, 194), prune=dft.gen_grid.sg1_prune).build(with_non0tab=True)
+    whole.with_df.build()
     for mf in fragments:
         mf.run(with_df=whole.with_df, grids=whole.grids, nlcgrids=whole.nlcgrids)
     whole.kernel(sum(np.asarray(mf.make_rdm1()) for mf in fragments))
