@@ -28,6 +28,7 @@ SECONDS, EXPONENT = 140.0, 2.2
 class Need(NamedTuple):
     memory: float = 0.0  # bytes
     disk: float = 0.0
+    linear: float = 0.0  # the part of the memory that grows as the size, and not as its square
 
 
 def cuts_of(mf: SCF) -> str:
@@ -41,7 +42,7 @@ def _counts(mf: SCF) -> tuple[int, ...]:
 def of_mean_field(mf: SCF, omega: float | None = None) -> Need:
     """With exchange at ``omega``, or with its own. Stored integrals go to memory if it has room, and else to disk."""
     size, fit = mf.mol.nao, getattr(mf, "with_df", None)
-    memory, disk = 8.0 * SCF_MATRICES * len(_counts(mf)) * size**2, 0.0
+    memory, disk, linear = 8.0 * SCF_MATRICES * len(_counts(mf)) * size**2, 0.0, 0.0
     if not isinstance(fit, split_fit.SplitFit):
         return Need(memory)
     memory += 8 * fit.functions(None).nao ** 2
@@ -51,11 +52,11 @@ def of_mean_field(mf: SCF, omega: float | None = None) -> Need:
         disk += fit.stored_size(None)
     if omega := omega or mean_field.range_of_exchange(mf):
         if on_mesh.applies(mf) and fit.limits:
-            each = mf.mol.natm * POINTS_PER_ATOM[fit.limits.energy.level] + CHARGES_PER_ORBITAL
-            memory += 8 * (3 * size**2 + max(_counts(mf)) * each)
+            memory += 8 * (3 * size**2 + max(_counts(mf)) * mf.mol.natm * POINTS_PER_ATOM[fit.limits.energy.level])
+            linear = 8 * max(_counts(mf)) * CHARGES_PER_ORBITAL
         else:
             disk += fit.stored_size(omega)
-    return Need(memory, disk)
+    return Need(memory + linear, disk, linear)
 
 
 def _of_fluid(mf: SCF, recipe: Recipe, forces: bool) -> float:
@@ -87,7 +88,9 @@ def check(mf: SCF, recipe: Recipe, systems: int = 1, forces: bool = False) -> No
         "WCM: %d atoms and %d functions need at least %.0f MB of memory, %.1f GB of disk, and roughly %s",
         mf.mol.natm, mf.mol.nao, memory / MEGABYTE, disk / scratch.GIGABYTE, _duration(seconds),
     )  # fmt: skip
-    atoms = int(mf.mol.natm * (mf.max_memory * MEGABYTE / memory) ** 0.5)
+    half = scf.linear / 2 * (step == "mean field")
+    room = mf.max_memory * MEGABYTE
+    atoms = int(mf.mol.natm * room / (half + (half**2 + (memory - 2 * half) * room) ** 0.5))
     cure = f"take at most about {atoms} such atoms" if atoms > 1 else "take a smaller system"
     if step == "mean field":
         cure += ", or a smaller basis"
