@@ -42,7 +42,7 @@ def serial_blas() -> Iterator[None]:
 
 
 def release_freed_memory() -> None:
-    """glibc keeps what threads have freed for their own later use, which can be a third of a large job's peak."""
+    """glibc keeps what threads have freed for their own later use, which adds to a large job's peak."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

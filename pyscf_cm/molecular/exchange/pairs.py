@@ -104,8 +104,9 @@ class Exchange:
         """E of the pairs in this span. With slopes, their charges then give way to those of ``_potentials``."""
         runs = [slice(*np.searchsorted(alive, span)) for alive in self.pairs.alive]
         energies, sources = zip(*self._mesh.map(lambda own: self._potentials(own, runs[own])), strict=True)
-        for charges, run, source in zip(self._charges, runs, sources, strict=True) if self._slopes else ():
-            charges[run] = source
+        if self._slopes:
+            for charges, run, source in zip(self._charges, runs, sources, strict=True):
+                charges[run] = source
         return float(sum(energies))
 
     def _potentials(self, own: int, run: slice) -> tuple[float, np.ndarray]:

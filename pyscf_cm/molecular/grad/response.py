@@ -11,7 +11,7 @@ from pyscf import gto
 from pyscf_cm.molecular.grad import two_electron, xc
 from pyscf_cm.molecular.integrals import skeleton
 from pyscf_cm.molecular.integrals.continuum import Continuum
-from pyscf_cm.molecular.integrals.shared_xc import SharedXC
+from pyscf_cm.molecular.integrals.shared_xc import Part, SharedXC
 from pyscf_cm.runtime.resources import Resources, thread_map
 
 NEGLIGIBLE = 1e-12  # squared norm left out of a basis function on a block
@@ -46,7 +46,7 @@ class SkeletonKernel:
     def __init__(self, mol: gto.Mole, functional: xc.Functional, orbitals: np.ndarray, resources: Resources) -> None:
         self._orbitals, self._shared = orbitals, SharedXC(mol, functional.grids, resources, NEGLIGIBLE)
 
-        def prepare(entry: tuple[np.ndarray, skeleton.Skeleton]) -> tuple[skeleton.Skeleton, np.ndarray, np.ndarray]:
+        def prepare(entry: Part) -> tuple[skeleton.Skeleton, np.ndarray, np.ndarray]:
             weights, part = entry
             few = part.expand @ orbitals[part.alive]
             rho = skeleton.densities((2 * few @ few.T)[None], part.values)

@@ -26,7 +26,7 @@ class Thinning(NamedTuple):
 class Cuts(NamedTuple):
     product: float  # the size of a product of two primitives, in J
     penetration: float  # the error in an integral from taking a distant Gaussian for a point
-    scf: Quadrature  # it only has to give the density
+    scf: Quadrature
     energy: Quadrature
     fluid: Thinning
     # How far from its last true J and K an SCF may end, in its tolerance of the gradient, and for the root of its count
