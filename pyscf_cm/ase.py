@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator, all_changes
 from pyscf import gto
+from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import cores, inputs
@@ -17,6 +18,7 @@ from pyscf_cm.host.atoms import placed
 from pyscf_cm.jobs.solids import NO_FORCES
 from pyscf_cm.molecular.grad.gradients import Scanner
 from pyscf_cm.recipes import scf_runs
+from pyscf_cm.recipes.wcm import spin
 from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -29,8 +31,9 @@ class WCMCalculator(Calculator):
     """Energy, forces and dipole. Each geometry starts from the last one's density.
 
     Parameters:
-        basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges and moments are not read.
-            With no ``ecp``, a basis brings its core potentials.
+        basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges are not read.
+            With no ``ecp``, a basis brings its core potentials. With no ``spin``, the atoms' initial moments give it,
+            or else it is that of the lowest state at the first geometry.
         orbitals, cuts, grid_level: as in ``WCM``.
         counterpoise: whether to correct for the fragments, which stay the same as the atoms move.
         fragments, charges, spins: as in ``WCM.counterpoise``. By default they are the first geometry's molecules.
@@ -40,7 +43,7 @@ class WCMCalculator(Calculator):
     implemented_properties: list[str] = ["energy", "free_energy", "forces", "dipole"]  # noqa: RUF012
     results: dict[str, float | np.ndarray]
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
-        "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": 0, "max_memory": None, "verbose": 2,
+        "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": None, "max_memory": None, "verbose": 2,
         "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
         "orbitals": "rsh", "cuts": "normal",
     }  # fmt: skip
@@ -85,7 +88,9 @@ class WCMCalculator(Calculator):
         }
 
     def _inputs(self, atoms: Atoms) -> str:
-        return digest(dict(self.parameters), atoms.numbers, inputs.of(self._mean_field))
+        return digest(
+            dict(self.parameters), atoms.numbers, atoms.arrays.get("initial_magmoms"), inputs.of(self._mean_field)
+        )
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         return list(all_changes) if self._inputs(atoms) != self._key else super().check_state(atoms, tol)
@@ -108,6 +113,14 @@ class WCMCalculator(Calculator):
         if settings["ecp"] is None:
             settings |= cores.potentials(settings["basis"], list(atoms.symbols))
         mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)), **settings)
+        if settings["spin"] is None:
+            stated = round(float(atoms.get_initial_magnetic_moments().sum()))
+            if atoms.has("initial_magmoms") and not mol.charge and (stated - mol.spin) % 2 == 0:
+                mol.spin = stated
+            else:
+                cure = "Give the calculator its spin."
+                mol.spin = sum(spin.find(mol, orbitals, logger.new_logger(mol), cure, lists, charges))
+            mol.magmom = []
         method = WCM(mol, orbitals=orbitals, cuts=cuts, grid_level=level)
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)

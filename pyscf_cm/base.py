@@ -15,7 +15,7 @@ from pyscf.lib import logger
 from pyscf_cm import kinds
 from pyscf_cm.core import short_range
 from pyscf_cm.host import atoms, inputs, mean_field, pickling
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.results import Keeper, Kept
 
@@ -46,6 +46,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
     Options:
         fluids: 'single' (one per spin), 'orbital' (one per localised orbital) or 'feynman' (one scalar field).
         omega: None for the full Coulomb interaction; a number, or 'auto' (0.25/r_s), separates the range.
+            The default is the omega of a mean field such as ``RSH``, and otherwise None.
         sr_xc: the short-range functional: 'pbe', 'lda' or 'gould-dobson'.
         order: orbital fluids: the polynomial degree.
         frozen: orbitals or bands that do not respond; ``set_frozen()`` takes the core.
@@ -94,7 +95,11 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         self.__dict__.update(DEFAULTS)
         self._forget()
         self._warnings: set[str] = set()
-        self.set(**settings)
+        self.set(**{"omega": self._own_omega(), **settings})
+
+    def _own_omega(self) -> float | None:
+        """That of a mean field whose exact exchange is all at long range, to whose energy e_tot then adds."""
+        return mean_field.range_of_long_exchange(self._scf) if isinstance(self._scf, scf.hf.SCF) else None
 
     def _adopt(self, mf: scf.hf.SCF) -> None:
         mean_field.check_kind(mf)
@@ -170,7 +175,15 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         ground, omega = self.ground_state(), self.omega_used
         return kinds.Job(ground, omega, self._resources(), self._warn_once, self.guide, self._current())
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those that the present results have given."""
+        return self._once("warnings", list)
+
     def _warn_once(self, text: str) -> None:
+        notices.record([text])
+        if text not in self.warnings:
+            self.warnings.append(text)
         if text not in self._warnings and self.verbose >= logger.WARN:
             self._warnings.add(text)
             logger.warn(self, "%s", text)

@@ -17,6 +17,7 @@ TREES = {
 }
 GEOMETRIES, KINDS = {"molecular", "pbc", "jellium"}, {"single", "orbital", "feynman"}
 BELOW = {"runtime": set(), "core": {"runtime"}, "host": {"runtime"}, "kinds": {"core", "runtime"}}
+BELOW["structure"] = {"runtime"}
 BELOW["base"] = {*BELOW}
 BELOW |= {geometry: {*BELOW} for geometry in GEOMETRIES}
 for layer in ("recipes", "jobs"):

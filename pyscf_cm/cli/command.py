@@ -7,6 +7,7 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 from pyscf import lib
 
@@ -14,6 +15,7 @@ from pyscf_cm.cli import crystals, molecules, reading, shared
 from pyscf_cm.jobs.molecules import optimiser, record
 from pyscf_cm.molecular.integrals import cuts
 from pyscf_cm.recipes import scf_runs
+from pyscf_cm.runtime import notices
 
 JSON_VERSION = 1
 _OF_BINDING = ("basis", "ecp", "charges", "spins", "fragments", "many_body", "by_atom", *molecules.SCF_FLAGS)
@@ -21,7 +23,10 @@ _OF_JOBS = ("opt", "freq", "temperature", "solvent", "csv", "counterpoise", "out
 OF_MOLECULES = (*_OF_BINDING, "cuts", *_OF_JOBS)
 # Scripts may shorten the flags of a release as far as tells them from each other, whatever has been added since.
 FIRST_FLAGS = (*_OF_BINDING, "total", "max_memory", "json", "quiet", "help")
-RELEASES = FIRST_FLAGS, (*FIRST_FLAGS, *crystals.FLAGS, "plot", "folder", "jobs", "orbitals", "cuts")
+RELEASES = (
+    FIRST_FLAGS,
+    (*FIRST_FLAGS, *crystals.FLAGS, "plot", "folder", "jobs", "orbitals", "cuts"),
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--version", action="version", version=f"pyscf_cm {record.versions(False)['pyscf_cm']}")
     add("--plot", type=Path, metavar="FILE", help="save the curve, scan or spectrum as a picture")
     add("--total", action="store_true", help="the total energy, and no binding")
+    add("--reactive", action="store_true", help="allow --opt to make or break bonds, and --adsorbate to cut one")
     add("--folder", type=Path, help="where finished steps are kept, so that a killed job resumes")
     add("--jobs", type=int, metavar="N", help="steps that run at once, sharing the cores and --max-memory")
     add("--max-memory", type=float, default=lib.param.MAX_MEMORY, metavar="MB", help="default: %(default)s")
@@ -90,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--constraints", type=Path, metavar="FILE", help="geomeTRIC's, with atoms counted from 1")
     add("--convergence", choices=tuple(optimiser.CONVERGENCE), help="of the optimisation; default: normal")
     add("--max-steps", type=int, metavar="N", help="of the optimisation; default: 200")
+    add("--keep-symmetry", action="store_true", help="of the start, even if that ends on a saddle")
     add("--follow", action="store_true", help="an imaginary mode down to a minimum")
     add("--temperature", type=float, metavar="K", help="default: 298.15")
     add("--concentration", type=float, metavar="MOL/L", help="the standard state; default: 1 atm, in a solvent 1 mol/L")
@@ -114,7 +121,11 @@ def _refuse(arguments: argparse.Namespace, names: Sequence[str], reason: str) ->
 
 
 def main(words: Sequence[str]) -> int:
-    arguments = _parser().parse_args(list(map(_in_full, words)))
+    with notices.collecting() as warnings:
+        return _run(_parser().parse_args(list(map(_in_full, words))), warnings)
+
+
+def _run(arguments: argparse.Namespace, warnings: list[str]) -> int:
     arguments.file = arguments.files[0]
     try:
         if periodic := [path for path in arguments.files if crystals.is_periodic(path)]:
@@ -125,13 +136,17 @@ def main(words: Sequence[str]) -> int:
             values, text = crystals.run(arguments)
             found = molecules.Outcome({"basis": "plane waves"} | values, [text])
         else:
-            _refuse(arguments, crystals.FLAGS, f"solids, and {arguments.file} is not periodic")
+            _refuse(
+                arguments, (*crystals.FLAGS, *crystals.LATER_FLAGS), f"solids, and {arguments.file} is not periodic"
+            )
             with scf_runs.settings_go_to("{flags}"):
                 found = molecules.run(arguments)
     except (OSError, ValueError, RuntimeError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     header = {"version": JSON_VERSION, "method": "wcm", "basis": None, "unit": "hartree"}
+    own = cast("list[str]", found.record.get("warnings", []))
+    found.record["warnings"] = own + [text for text in warnings if not any(other.endswith(text) for other in own)]
     print(json.dumps(header | found.record, indent=2) if arguments.json else "\n\n".join(found.texts))
     for text in found.errors:
         print(f"error: {text}", file=sys.stderr)

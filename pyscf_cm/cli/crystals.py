@@ -28,6 +28,7 @@ NEEDS = {
 }
 OPTIONS = ("accuracy", "pseudos", "kmesh", "ke_cutoff", "smearing", "command", "d3")
 FLAGS = (*JOBS[:-1], *NEEDS, *OPTIONS)
+LATER_FLAGS = ("moments", "hydrogens")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +48,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--ke-cutoff", type=float, metavar="HA", help="of the bands; default: automatic")
     add("--smearing", type=float, metavar="HA", help="Fermi and Dirac's; default: automatic")
     add("--command", metavar="TEXT", help="such as 'srun pw.x'; default: pw.x on all cores")
+    add(
+        "--moments", nargs="+", metavar="M",
+        help="in Bohr magnetons: one for each atom, one for all, or as Fe=2.2; default: the file's, or found",
+    )  # fmt: skip
+    add("--hydrogens", choices=("neutron", "keep"), help="keep: those from X-rays are neither moved nor missed")
     add("--d3", action="store_true", help="also PBE-D3(BJ), for comparison")
 
 
@@ -98,10 +104,22 @@ def _compute(arguments: argparse.Namespace, given: dict[str, object]) -> tuple[s
         return bind.__name__, bind(atoms, in_bohr(arguments.spacings), **given)
     if job == "adsorbate":
         guest = [atom for some in arguments.adsorbate for atom in some]
-        return "adsorption_energy", solids.adsorption_energy(atoms, guest, in_bohr(arguments.heights), **given)
+        return "adsorption_energy", solids.adsorption_energy(
+            atoms, guest, in_bohr(arguments.heights), reactive=arguments.reactive, **given
+        )
     if job == "eos":
         return "equation_of_state", solids.equation_of_state(atoms, in_bohr(arguments.volumes, 3), **given)
     return "total_energy", energy.total_energy(atoms, **given)
+
+
+def _moments(words: list[str]) -> list[float] | dict[str, float]:
+    entries = [entry.rpartition("=") for word in words for entry in word.replace(",", " ").split()]
+    try:
+        if all(element for element, _, _ in entries):
+            return {element.capitalize(): float(value) for element, _, value in entries}
+        return [float("".join(entry)) for entry in entries]
+    except ValueError:
+        raise ValueError(f"--moments takes numbers, or entries such as Fe=2.2, and not {' '.join(words)}.") from None
 
 
 def run(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
@@ -111,8 +129,11 @@ def run(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
     if arguments.plot:
         shared.check_picture(arguments.plot, [arguments.file])
     given = {
-        name: value for name in (*OPTIONS, "folder", "max_memory") if (value := getattr(arguments, name)) is not None
+        name: value
+        for name in (*OPTIONS, "hydrogens", "folder", "max_memory")
+        if (value := getattr(arguments, name)) is not None
     }
+    given |= {} if arguments.moments is None else {"moments": _moments(arguments.moments)}
     given |= {"verbose": logger.WARN if arguments.quiet else logger.NOTE, "stdout": shared.Progress()}
     with shared.workers(arguments.jobs) as pool:
         if pool is not None:

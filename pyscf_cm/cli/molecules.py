@@ -26,11 +26,12 @@ from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.wcm import binding
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.recipes.wcm.method import WCM
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options, writing
 from pyscf_cm.runtime.store import Store
 
 SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
 NEEDS = {"constraints": "opt", "convergence": "opt", "max_steps": "opt", "follow": "freq", "concentration": "freq"}
+NEEDS |= {"keep_symmetry": "opt"}
 SUFFIXES = {"geometry": "_opt.xyz", "trajectory": "_trajectory.xyz", "modes": ".molden"}
 
 
@@ -51,7 +52,9 @@ class _Job:
         wanted = {"geometry": arguments.opt or arguments.follow, "trajectory": arguments.opt and not many}
         wanted["modes"] = arguments.freq and not many
         prefix = arguments.output or Path(arguments.file.stem)
-        self.paths = {name: Path(f"{prefix}{SUFFIXES[name]}") for name in SUFFIXES if wanted[name]}
+        if (free := writing.free_prefix(prefix, [SUFFIXES[name] for name in SUFFIXES if wanted[name]])) != str(prefix):
+            self.log.warn("There are results under the name %s already, so the new ones get the name %s.", prefix, free)
+        self.paths = {name: Path(f"{free}{SUFFIXES[name]}") for name in SUFFIXES if wanted[name]}
         self.paths |= {name: path for name in ("csv", "plot") if (path := getattr(arguments, name))}
         for name, path in self.paths.items():
             try:
@@ -74,7 +77,7 @@ class _Job:
 
     def keep_geometries(self, found: list[tuple[gto.Mole, float, str]]) -> None:
         text = "".join(trajectory.xyz(mol, mol.atom_coords(), energy, note) for mol, energy, note in found)
-        self.write("geometry", partial(trajectory.write, text=text))
+        self.write("geometry", partial(writing.write, text=text))
 
     def task(self, mol: gto.Mole) -> batch.Task:
         given = self.arguments
@@ -88,8 +91,9 @@ class _Job:
         if given.opt:
             most = geometry.Settings.max_steps if given.max_steps is None else given.max_steps
             most = options.whole_number("--max-steps", most, 1)
+            constraints = optimiser.constraints_of(given.constraints, mol)
             descent = geometry.Settings(
-                optimiser.constraints_of(given.constraints, mol), given.convergence or "normal", most
+                constraints, given.convergence or "normal", most, given.keep_symmetry, given.reactive
             )
         return batch.Task(conditions, settings, scf, descent, given.freq, given.follow, given.counterpoise, "{flags}")
 
@@ -140,7 +144,7 @@ class _Job:
             state += f", core potentials on {', '.join(softened)}"
         out.texts.append("\n".join([state, *(f"  {fragment}" for fragment in found)]))
         if found and task.optimise and task.vibrate and not task.optimise.constraints:
-            choices = task.corrected_forces, task.conditions, task.optimise, task.follow
+            choices = task.corrected_forces or None, task.conditions, task.optimise, task.follow
             result = association.run(calc, found, *choices, self.store, self.executor, self.paths["trajectory"])
             self._show_modes(result.complex, task.conditions)
             out.record |= {"total": result.interaction, **result.as_dict()}
@@ -163,9 +167,10 @@ class _Job:
     def one(self, structure: xyz.Structure) -> None:
         try:
             said = self._one(reading.molecule(self.arguments, structure, self.arguments.file))
-        except geometry.NotConverged as error:
+        except geometry.Stopped as error:
             if error.last is not None and error.last.mol.natm == len(structure.atoms):
-                self.keep_geometries([(error.last.mol, error.last.e_tot or 0.0, "not converged")])
+                note = "not converged" if isinstance(error, geometry.NotConverged) else "reacted"
+                self.keep_geometries([(error.last.mol, error.last.e_tot or 0.0, note)])
             raise
         self.out.record |= said.as_dict()
         self.out.texts.append(str(said))
@@ -187,7 +192,7 @@ class _Job:
             raise ValueError(entries[0].source)
         splits = {repr(sorted((part.formula, part.charge) for part in parts)) for _, parts in sound}
         if len(splits) > 1 and len({repr(composition(mol)) for mol, _ in sound}) == 1:
-            self.log.warn("These isomers differ in their fragments, so none has the counterpoise correction.")
+            notices.warn(self.log, "These isomers differ in their fragments, so none has the counterpoise correction.")
             entries = [batch.Entry(entry.name, entry.source, entry.comment) for entry in entries]
         task = self.task(sound[0][0])
         result = batch.run(entries, task, np.ones(len(entries)), self.store, self.executor, self.log)

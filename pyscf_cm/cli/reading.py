@@ -7,6 +7,7 @@ import re
 import warnings
 from pathlib import Path
 
+import numpy as np
 from pyscf import gto
 from pyscf.data import elements, nist
 from pyscf.lib import logger
@@ -15,6 +16,7 @@ from pyscf_cm.cli import shared, xyz
 from pyscf_cm.host import cores, private
 from pyscf_cm.molecular.integrals import bases
 from pyscf_cm.recipes import fragments
+from pyscf_cm.recipes.wcm import spin
 
 BASIS = "aug-cc-pvdz"
 UNCORRECTED_BASIS = "def2-tzvpd"  # geometries and conformers have no counterpoise
@@ -46,6 +48,18 @@ def _one_each(values: list[int] | None) -> list[int] | None:
     return values if values and len(values) > 1 else None
 
 
+def _require_hydrogens(mol: gto.Mole) -> None:
+    if "H" in mol.elements or sum(symbol in ("C", "N", "O") for symbol in mol.elements) < 3:
+        return
+    from ase import Atoms  # which is slow to import
+
+    from pyscf_cm.structure import hydrogens
+
+    real = mol.atom_charges() > 0
+    atoms = Atoms(np.array(mol.elements)[real], mol.atom_coords()[real] * nist.BOHR)
+    hydrogens.require(atoms, "give its --spin")
+
+
 def molecule(arguments: argparse.Namespace, structure: xyz.Structure, path: Path) -> gto.Mole:
     """The flags override the file."""
     labels, said = [label for label, _ in structure.atoms], structure.comment
@@ -67,15 +81,23 @@ def molecule(arguments: argparse.Namespace, structure: xyz.Structure, path: Path
             spin=None, verbose=0, max_memory=arguments.max_memory, parse_arg=False, **_potentials(arguments, labels),
         )  # fmt: skip
     mol.nucprop = {number: {"mass": mass} for number, mass in structure.masses.items()}
+    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, shared.Progress()
     if arguments.spins is not None:
         mol.spin = sum(arguments.spins)
         if (mol.nelectron - mol.spin) % 2 or abs(mol.spin) > mol.nelectron:
             raise ValueError(
                 f"{mol.nelectron} electrons cannot have the spins {arguments.spins}. Check the charges too."
             )
-    elif said.charge in (None, mol.charge):  # the file's spin goes with the file's charge
-        mol.spin = said.unpaired_electrons(mol.nelectron) or mol.spin
-    mol.magmom, mol.verbose, mol.stdout = [], logger.WARN if arguments.quiet else logger.NOTE, shared.Progress()
+    elif said.charge in (None, mol.charge) and (stated := said.unpaired_electrons(mol.nelectron)) is not None:
+        mol.spin = stated  # the file's spin goes with the file's charge
+    else:
+        if said.charge is None and arguments.charges is None:
+            _require_hydrogens(mol)
+        log, cure = logger.new_logger(mol), "Give --spin, or --spins with one for each fragment."
+        found = spin.find(
+            mol, arguments.orbitals or "rsh", log, cure, arguments.fragments, _one_each(arguments.charges)
+        )
+        mol.spin = sum(found)
     return mol
 
 
@@ -90,9 +112,13 @@ def parts(arguments: argparse.Namespace, mol: gto.Mole) -> list[fragments.Fragme
         raise ValueError("A single fragment must have every atom. For a binding energy give two or more.")
     if arguments.total or not (charges or spins or len(arguments.fragments or fragments.molecules_in(mol)) > 1):
         return None
+    is_salt = (
+        not (arguments.fragments or charges or spins or mol.charge) and len(fragments.molecules_in(mol, True)) == 1
+    )
     try:
-        return fragments.resolve(mol, arguments.fragments, charges, spins)
+        found = fragments.resolve(mol, arguments.fragments, charges, spins)
+        return None if is_salt and any(spin.is_in_doubt(mol, part) for part in found) else found
     except fragments.Ambiguous as error:
-        if not (arguments.fragments or charges or spins or mol.charge) and len(fragments.molecules_in(mol, True)) == 1:
+        if is_salt:
             return None
         raise ValueError(f"{error} The flags are --charges and --spins; --total gives the total energy.") from None

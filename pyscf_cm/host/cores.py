@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-from pyscf_cm.host import atoms, private
+from pyscf_cm.host import atoms, fitting, private
 
 # Of the energy -Z^2/2 of one electron on the bare nucleus. STO-3G has over 0.96, and valence bases up to 0.95.
 LEAST_SHARE = 0.955
@@ -101,6 +101,26 @@ def complaint(mol: gto.Mole) -> str | None:
     )
 
 
+@functools.cache
+def _core_of(basis: str, symbol: str) -> int | None:
+    """The electrons that a basis of PySCF's library leaves to a core potential; None if that cannot be told."""
+    if partner := _partner(basis, symbol):
+        return int(load(partner[1], symbol)[0]) if partner[0] == "ecp" else None
+    shells = [] if basis.lower().startswith("unc") or "\n" in basis else fitting.library(basis, symbol)
+    s_shells = tuple(tuple(map(tuple, shell[1:])) for shell in shells if shell[0] == 0 and isinstance(shell[1], list))
+    is_contracted = any(len(rows) > 1 for rows in s_shells)
+    return 0 if is_contracted and _can_hold(gto.charge(symbol), s_shells) else None
+
+
 def require(mol: gto.Mole) -> None:
+    """Refuse a basis that is made for another core than its atom has."""
     if text := complaint(mol):
         raise ValueError(text)
+    for atom, name in enumerate(atoms.basis_names(mol)):
+        symbol, core = private.element(mol.atom_symbol(atom)), mol.atom_nelec_core(atom)
+        if name and core and mol.atom_charge(atom) and (meant := _core_of(name, symbol)) not in (None, core):
+            made = f"a core potential for {meant} electrons" if meant else "all electrons"
+            raise ValueError(
+                f"The basis {name} of {symbol} is made for {made}, but the atom has a core potential for {core}. Use "
+                "a basis and a core potential that belong together."
+            )

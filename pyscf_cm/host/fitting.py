@@ -82,6 +82,11 @@ class SuitedFit(df.DF):
         df.DF.auxbasis.fset(self, value)
 
 
+def is_suited(with_df: object) -> bool:
+    """Whether this is the fit that ``exchange_fit`` chooses, which needs no check."""
+    return isinstance(with_df, SuitedFit) and df.DF.auxbasis.fget(with_df) == JK_FIT
+
+
 def _one_centre_errors(mol: gto.Mole, auxmol: gto.Mole, atom: int, guess: np.ndarray) -> tuple[float, float, float]:
     """What the fit misses of the atom's Coulomb and exchange energies, and its electrons."""
     shells = [shell for shell in mol.atom_shell_ids(atom) if mol.bas_angular(shell) <= 3]

@@ -149,6 +149,14 @@ def range_of_exchange(mf: SCF) -> float:
     return abs(float(private.numint(mf).rsh_coeff(mf.xc)[0])) if mf.istype("KohnShamDFT") else 0.0
 
 
+def range_of_long_exchange(mf: SCF) -> float | None:
+    """The omega of a hybrid that has all exact exchange at long range and none at short range; otherwise None."""
+    if not range_of_exchange(mf):
+        return None
+    omega, long, short = private.numint(mf).rsh_and_hybrid_coeff(mf.xc)
+    return abs(float(omega)) if np.allclose([long, short], [1, 0]) else None
+
+
 def solvation_energy(mf: SCF, density: np.ndarray) -> float:
     """What the solvent adds to ``mf.e_tot`` at this total density matrix."""
     solvent = getattr(mf, "with_solvent", None)

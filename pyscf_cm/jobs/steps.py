@@ -14,9 +14,9 @@ from pyscf import lib
 from pyscf.lib import logger
 
 from pyscf_cm.host import pickling
-from pyscf_cm.runtime import workers
+from pyscf_cm.runtime import notices, workers
 from pyscf_cm.runtime.resources import serial_blas
-from pyscf_cm.runtime.store import Store, Values
+from pyscf_cm.runtime.store import Store, Values, warnings_of, with_warnings
 
 FAILURE = "failure"  # values with this name are not kept, so that a rerun tries again
 
@@ -35,7 +35,7 @@ class Step(Protocol):
 
 
 def _finish(step: Step, store: Store, log: logger.Logger) -> Values:
-    values = step.compute(log)
+    values = with_warnings(lambda: step.compute(log))
     if FAILURE not in values:
         store.put(step.key, step.name, values, log)
     return values
@@ -84,15 +84,24 @@ def _in_turn(steps: Sequence[Step], store: Store, log: logger.Logger) -> Iterato
         yield step, _finish(step, store, log)
 
 
-def run(steps: Sequence[Step], store: Store, executor: Executor | None, log: logger.Logger) -> list[Values]:
+def run(
+    steps: Sequence[Step], store: Store, executor: Executor | None, log: logger.Logger, stop: str = ""
+) -> list[Values]:
+    """The values of each step. Once one has a value called ``stop``, the others are not run, and have no values."""
     distinct, start = {step.key: step for step in steps}, time.perf_counter()
     found = {key: values for key in distinct if (values := store.get(key, log)) is not None}
     if found:
         log.note("%d of %d steps are taken from %s", len(found), len(distinct), store.folder)
-    if missing := [step for key, step in distinct.items() if key not in found]:
+    for text in dict.fromkeys(text for values in found.values() for text in warnings_of(values)):
+        notices.warn(log, text)
+    missing = [step for key, step in distinct.items() if key not in found]
+    if missing and not any(stop in values for values in found.values()):
         store.prepare()
         finished = _in_turn(missing, store, log) if executor is None else _spread(missing, store, executor, log)
         for done, (step, values) in enumerate(finished, 1):
             found[step.key] = values
+            notices.record(warnings_of(values))
             log.note("Finished %s: %d of %d, %.0f s", step.name, done, len(missing), time.perf_counter() - start)
-    return [found[step.key] for step in steps]
+            if stop in values:
+                break
+    return [found.get(step.key, {}) for step in steps]

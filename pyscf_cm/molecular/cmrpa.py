@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from concurrent.futures import Executor
 
 import numpy as np
@@ -54,9 +53,7 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
                 f"another functional on its orbitals, and not its energy plus dispersion. For that give "
                 f"omega={hybrid:g}."
             )
-        # A cycle of references would keep the mean field's integrals until the garbage collector runs.
-        resources, warn = self._resources(), weakref.WeakMethod(self._warn_once)
-        return GroundState(self._scf, resources, lambda text: (warn() or resources.log.warn)(text))
+        return GroundState(self._scf, self._resources())
 
     def _leave_system(self, mol: gto.Mole) -> None:
         super()._leave_system(mol)
@@ -106,7 +103,10 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
         if not isinstance(other, MolecularCMRPA):
             raise TypeError(f"c6 takes another molecule's CMRPA, such as mf.CMRPA(), not {type(other).__name__}.")
         if other.omega_used != self.omega_used:
-            self._warn_once("The two molecules are screened with different omega, so no one energy tends to this C6.")
+            raise ValueError(
+                "The two molecules are screened with different omega, so no energy tends to such a C6. Give both the "
+                "same number for omega."
+            )
         return modes.c6(self._responding_modes(), other._responding_modes())
 
     def extrapolate(self) -> tuple[float, float]:

@@ -9,7 +9,6 @@ import numpy as np
 from pyscf import df, dft, lib
 from pyscf.scf.hf import SCF
 
-from pyscf_cm import kinds
 from pyscf_cm.core import short_range
 from pyscf_cm.host import cores, fitting, mean_field
 from pyscf_cm.molecular.integrals import gaussians
@@ -34,12 +33,12 @@ class Orbitals:
 
 
 class GroundState:
-    def __init__(self, mf: SCF, resources: Resources, warn: kinds.Warn | None = None) -> None:
+    def __init__(self, mf: SCF, resources: Resources) -> None:
         mean_field.check_converged(mf)
         self.mf = mean_field.private_copy(mf.remove_soscf())
         self.mf.direct_scf = True  # without it PySCF cannot build J or K alone
         self.mol = mf.mol
-        self._resources, self._warn = resources, warn or resources.log.warn
+        self._resources = resources
         coefficients, occupations = np.asarray(mf.mo_coeff), np.asarray(mf.mo_occ, dtype=float)
         # Smearing gives a restricted open shell the two lists of occupations by itself.
         self.open_restricted = mf.istype("ROHF") or (coefficients.ndim == 2 and self.mol.spin != 0)
@@ -56,15 +55,16 @@ class GroundState:
         self.spins = [_occupied(*channel, overlap) for channel in channels]
         self.filled_spins = [spin for spin in self.spins if len(spin.indices)]
         self.electrons = float(sum(spin.occupations.sum() for spin in self.spins))
-        if text := cores.complaint(self.mol):
-            self._warn(text)
+        cores.require(self.mol)
         if abs(self.electrons - (wanted := sum(mean_field.electron_counts(mf)))) > mean_field.COUNT_ERROR:
-            self._warn(
-                f"The mean field holds {self.electrons:.6g} electrons, where its molecule has {wanted}. Unless you "
-                "mean that, check its get_occ, and use an unrestricted mean field for an odd number."
+            raise ValueError(
+                f"The mean field holds {self.electrons:.6g} electrons, where its molecule has {wanted}. Set the "
+                "molecule's charge, check the get_occ, and use an unrestricted mean field for an odd number."
             )
         if self.electrons == 0:
             raise ValueError("The molecule has no electrons, so it has no correlation energy. Check its charge.")
+        if not fitting.is_suited(getattr(mf, "with_df", None)):
+            _ = self.better_fit  # which refuses a fit that has spoilt the orbitals
 
     @cached_property
     def density_matrices(self) -> np.ndarray:
@@ -134,7 +134,7 @@ class GroundState:
             return None
         coulomb, exchange = fitting.flaws(self.mol, with_df.auxbasis)
         if coulomb:
-            self._warn(
+            raise ValueError(
                 f"The mean field's fitting basis does not cover the core of {', '.join(coulomb)}, so its orbitals and "
                 "e_hf are far off. Run it with density_fit('autoaux')."
             )

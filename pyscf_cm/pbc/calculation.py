@@ -13,7 +13,7 @@ from pyscf.lib import logger
 from pyscf_cm import kinds
 from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes
-from pyscf_cm.pbc import checkpoint, exchange, q_loop
+from pyscf_cm.pbc import checkpoint, exchange, q_loop, vacuum
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, State, WannierFunctions
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.response import layers, spectra
@@ -94,13 +94,13 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         taper = self.kind.taper_used
 
         def keep(q: np.ndarray, energies: q_loop.Energies) -> None:
-            stores[0].put(q, energies.correlation)
+            stores[0].put(q, energies.correlation, job.resources.log)
             if omega:
-                stores[1].put(
-                    q, energies.fluctuation + exchange.beside_fluctuation(ground, q, cutoff, taper, omega, cut)
-                )
+                beside = exchange.beside_fluctuation(ground, q, cutoff, taper, omega, cut)
+                stores[1].put(q, energies.fluctuation + beside, job.resources.log)
 
         if len(missing):
+            stores[0].prepare()
             q_loop.run(self.kind.fluid(job, cutoff), missing, keep, self.executor, job.resources)
         else:
             self.kind.warn_of_stored_energy(job)
@@ -117,12 +117,14 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         return ground.host.energy_without_xc(ground, quick=self._divergence() == FROM_FLUID)
 
     def _check_exchange(self) -> None:
-        if (divergence := self._divergence()) != FROM_FLUID:
+        if (divergence := self._divergence()) == FROM_FLUID:
+            self.kind.check_exchange(self.job())
+        else:
             self.ground_state().exchange_mesh()
             if divergence == "ewald" and self.kind.cut(self.job()):
-                self._warn_once(
-                    "This exchange has the periodic kernel, so e_hf and e_tot depend on the vacuum. Give omega, and "
-                    "no exxdiv."
+                raise NotImplementedError(
+                    "This exchange has the periodic kernel, so e_hf and e_tot would depend on the vacuum. Give omega, "
+                    f"and no exxdiv. {vacuum.AS_CRYSTAL}"
                 )
         if divergence == "vcut-ws" and self.ground_state().is_metal:
             raise NotImplementedError("exxdiv='vcut_ws' needs an insulator on a uniform k mesh. Use exxdiv='ewald'.")
@@ -154,7 +156,7 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
 
     def dielectric_tensor(self, local_fields: bool = True) -> np.ndarray:
         """The static 3x3 tensor. Its local fields are those of the energy's interaction, so it depends on omega."""
-        return self.kind.dielectric_tensor(self.job(), bool(local_fields)).copy()
+        return self.kind.for_response(self.job()).dielectric_tensor(self.job(), bool(local_fields)).copy()
 
     def _responses(self, qs: ArrayLike) -> Iterator[spectra.Response]:
         """With the full Coulomb interaction, as a probe sees them."""
@@ -164,8 +166,9 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         points = points.reshape(-1, 3)
         if (abs(points - np.rint(points)).max(axis=1) < LEAST_Q).any():
             raise ValueError("No q may be zero, or another reciprocal lattice vector. Take one close to it.")
-        job, cutoff = replace(self.job(), omega=None, results={}), self.ke_cutoff_used
-        responses = spectra.responses(self.kind.fluid_at_any_q(job, cutoff), job.ground.lattice, cutoff, points)
+        kind = self.kind.for_response(self.job())
+        job, cutoff = replace(self.job(), omega=None, results={}), kind.cutoff(self.job())
+        responses = spectra.responses(kind.fluid_at_any_q(job, cutoff), job.ground.lattice, cutoff, points)
         return job.resources.progress(responses, len(points), "q points")
 
     def loss_function(self, qs: ArrayLike, frequencies: ArrayLike, broadening: float = 0.01) -> np.ndarray:
@@ -200,8 +203,8 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         automatic = self.kind.automatic_cutoff(self.job())
         cutoff, known = self.ke_cutoff_used, self.e_corr_lr
         if cutoff < ASYMPTOTIC * automatic:
-            self._warn_once(
-                f"ke_cutoff={cutoff:g} is too low for the law of the extrapolation, so its error estimate is too "
+            raise ValueError(
+                f"ke_cutoff={cutoff:g} is too low for the law of the extrapolation, so its error estimate would be too "
                 f"small. Use about {automatic:g} Ha."
             )
         high = self._energy(cutoff * CUTOFF_STEP)

@@ -18,10 +18,13 @@ from typing import TypedDict
 
 import h5py
 import numpy as np
+from pyscf.lib import logger
 
 from pyscf_cm.pbc.reciprocal.plane_waves import key
+from pyscf_cm.runtime import writing
 
 FORMAT, VERSION = "pyscf_cm", 1
+OPENING = json.dumps({"format": FORMAT, "version": VERSION}).replace("}", ",").encode()  # how each file starts
 SUFFIX = ".cmrpa"  # appended to the name of a PySCF checkpoint, which is left alone
 SAME_STATE = 1e-5  # two converged runs of one mean field agree to this in the signature
 
@@ -45,11 +48,10 @@ def location(chkfile: object, mean_field_file: object) -> Path:
 
 
 def read(path: Path) -> list[Run]:
-    """The runs in a file; none if it is missing or empty. Any other file is refused, and so never overwritten."""
-    if not path.exists() or not path.stat().st_size:
-        return []
+    """The runs in a file; none if it is missing or cut short. A file of another kind is refused, and so never lost."""
+    data = path.read_bytes().rstrip(b"\0") if path.exists() else b""
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(data)
         if content["format"] != FORMAT:
             raise ValueError
         version = content["version"]
@@ -58,7 +60,9 @@ def read(path: Path) -> list[Run]:
                 Run(fingerprint=run["fingerprint"], signature=run["signature"], energies=run["energies"])
                 for run in content["runs"]
             ]
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError) as error:
+        if isinstance(error, json.JSONDecodeError) and OPENING.startswith(data[: len(OPENING)]):
+            return []
         raise ValueError(
             f"chkfile {path} is not a checkpoint of pyscf_cm, or is damaged. Choose another name."
         ) from None
@@ -68,7 +72,7 @@ def read(path: Path) -> list[Run]:
 
 
 def _remove_partial_files(path: Path) -> None:
-    """Those that killed writes have left."""
+    """Those that killed writes have left. A write of another run that is hit here is made up for by its next."""
     for file in path.parent.iterdir():
         if re.fullmatch(re.escape(path.name) + r"\.\d+\.partial", file.name):
             with contextlib.suppress(OSError):
@@ -85,40 +89,43 @@ class Checkpoint:
     def __init__(self, path: Path | None, fingerprint: str, signature: list[float]) -> None:
         self.path = path
         self._run: Run = {"fingerprint": fingerprint, "signature": signature, "energies": {}}
-        with _lock:
-            if path is not None:
-                _remove_partial_files(path)
-            self._merge()  # so that a folder that cannot be written fails before the work
+        self._merged()
+
+    def prepare(self) -> None:
+        """Write the file, so that a folder that cannot be written fails before the work."""
+        if self.path is not None:
+            with _lock:
+                _remove_partial_files(self.path)
+                self._write(self.path)
 
     def _matches(self, run: Run) -> bool:
         ours, theirs = self._run["signature"], run["signature"]
         same_input = run["fingerprint"] == self._run["fingerprint"] and len(ours) == len(theirs)
         return same_input and np.allclose(ours, theirs, rtol=0, atol=SAME_STATE)
 
-    def _merge(self) -> None:
-        if self.path is None:
-            return
-        runs = read(self.path)
+    def _merged(self) -> list[Run]:
+        """The file's runs, with this one among them."""
+        runs = [] if self.path is None else read(self.path)
         stored = next(filter(self._matches, runs), None)
         if stored is None:
             runs.append(self._run)
         else:
             stored["energies"].update(self._run["energies"])
             self._run = stored
-        partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
-        with partial.open("w") as stream:
-            json.dump({"format": FORMAT, "version": VERSION, "runs": runs}, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        try:
-            partial.replace(self.path)
-        except FileNotFoundError:  # a run that has just started took it for a killed one's
-            self._merge()
+        return runs
+
+    def _write(self, path: Path) -> None:
+        writing.write(path, json.dumps({"format": FORMAT, "version": VERSION, "runs": self._merged()}))
 
     def get(self, q: np.ndarray) -> float | None:
         return self._run["energies"].get(_label(q))
 
-    def put(self, q: np.ndarray, energy: float) -> None:
+    def put(self, q: np.ndarray, energy: float, log: logger.Logger) -> None:
+        """A disk that has filled up does not end the work."""
         with _lock:
             self._run["energies"][_label(q)] = energy
-            self._merge()
+            try:
+                if self.path is not None:
+                    self._write(self.path)
+            except OSError as error:
+                log.warn("A finished q point cannot be kept. %s", error)

@@ -56,10 +56,10 @@ class CrystalCMRPA(CrystalCalculation[GroundState]):
         self.set(**{name: None for name, value in self._held.items() if getattr(self, name) is value})
         self._held = {}
         if isinstance(self.frozen, ChemicalCore):
-            self.set(frozen=ChemicalCore(semicore_bands(mol)))
+            self.set(frozen=ChemicalCore(sum(semicore_bands(mol))))
 
     def _semicore_bands(self) -> int:
-        return semicore_bands(self.cell)
+        return sum(semicore_bands(self.cell))
 
     def _follow(self) -> None:
         self.guide = self.kind.guide(self.job())

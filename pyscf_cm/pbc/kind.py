@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from pyscf_cm.runtime import options
 
 Job = kinds.Job[CrystalState]
 State = TypeVar("State", bound=CrystalState)
+Self = TypeVar("Self", bound="CrystalKind")
 FEWEST_WAVES = 10
 FROM_FLUID = "fluid"  # in place of an exxdiv: the modes carry the exact exchange
 
@@ -41,10 +43,12 @@ class CrystalKind(kinds.Kind, Generic[State]):
     """``State`` is the least that the kind needs of a ground state."""
 
     needs_local_potential: ClassVar[bool] = True
+    cuts_kernel: ClassVar[bool] = False  # whether it can cut the Coulomb kernel off in a vacuum
 
     ke_cutoff: float | None = None
     qmesh: Mesh | None = None
     exxdiv: str | None = None
+    coulomb: str | float | None = None
     executor: Executor | None = field(default=None, metadata=kinds.NO_EFFECT)
     chkfile: str | os.PathLike[str] | None = field(default=None, metadata=kinds.NO_EFFECT)
 
@@ -53,6 +57,10 @@ class CrystalKind(kinds.Kind, Generic[State]):
         self._settle("qmesh", options.mesh, optional=True)
         self._settle("exxdiv", options.choice, ("ewald", "vcut-ws"), optional=True)
         options.executor(self.executor)
+        if isinstance(self.coulomb, numbers.Real) and self.cuts_kernel:
+            self._settle("coulomb", options.positive_number)
+        else:
+            self._settle("coulomb", options.choice, ("periodic", "cut")[: 1 + self.cuts_kernel], optional=True)
 
     def check(self, ground: State, warn: kinds.Warn) -> None:
         """Refuse a ground state that this kind cannot take."""
@@ -80,10 +88,10 @@ class CrystalKind(kinds.Kind, Generic[State]):
 
     def cut(self, job: kinds.Job[State]) -> Truncation | None:
         """Where the Coulomb kernel is cut off."""
-        if vacuum.slab_axis(job.ground) is not None:
-            job.warn(
-                "With this kind of fluid a slab feels its periodic images, so its energy depends on the vacuum. Keep "
-                "one cell in an energy difference, or use fluids='feynman' with omega."
+        if self.coulomb != "periodic" and len(vacuum.empty_axes(job.ground)) in (1, 2):
+            raise NotImplementedError(
+                "With this kind of fluid a slab or a chain feels its periodic images, so its energy depends on the "
+                f"vacuum. Use fluids='feynman' with omega. {vacuum.AS_CRYSTAL}"
             )
         return None
 
@@ -102,12 +110,19 @@ class CrystalKind(kinds.Kind, Generic[State]):
         """How exact exchange treats its divergence."""
         return self.exxdiv or "ewald"
 
+    def check_exchange(self, job: kinds.Job[State]) -> None:
+        """Refuse settings with which the modes do not carry the exact exchange."""
+
     def plan_memory(self, job: kinds.Job[State], cutoff: float) -> None:
         raise NotImplementedError
 
     def fluid(self, job: kinds.Job[State], cutoff: float) -> Fluid:
         """What makes the modes at each q."""
         raise NotImplementedError
+
+    def for_response(self: Self, job: kinds.Job[State]) -> Self:
+        """This kind as it gives spectra and dielectric tensors."""
+        return self
 
     def fluid_at_any_q(self, job: kinds.Job[State], cutoff: float) -> Fluid:
         """For the response, at q that need not be on the q mesh."""

@@ -27,6 +27,7 @@ class Atoms(NamedTuple):
     labels: tuple[str, ...]  # symmetry maps an atom only to those with its label
     positions: np.ndarray  # Cartesian
     semicore: int = 0  # the bands of the shells below their valence, where the pseudopotentials leave any
+    cores: tuple[int, ...] = ()  # those bands by atom, if that is known
 
 
 class Smearing(NamedTuple):

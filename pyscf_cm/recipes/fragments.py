@@ -11,12 +11,11 @@ import scipy.sparse.csgraph
 import scipy.spatial
 from pyscf import gto
 from pyscf.data import elements, nist, radii
-from pyscf.lib import logger
 
 from pyscf_cm.host import cores
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.recipes import charges as plausible
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 
 # In bohr. No two atoms come closer, even in a bond (H2 has 1.4), short of a mistake in the input.
 CLOSEST_APPROACH = 1.0
@@ -216,5 +215,5 @@ def resolve(
         if abs(fragment.spin) > count or (count - fragment.spin) % 2:
             raise ValueError(f"{cut}{fragment} would have {count} electrons, which cannot have that spin. Check both.")
     if cut:
-        logger.warn(mol, "%sCheck that you mean to: the recipes are not tested on the breaking of bonds.", cut)
+        notices.warn(mol, f"{cut}Check that you mean to: the recipes are not tested on the breaking of bonds.")
     return fragments

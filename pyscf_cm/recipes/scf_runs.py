@@ -17,6 +17,7 @@ from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals import continuum
 from pyscf_cm.molecular.integrals.shared_xc import SharedXC
 from pyscf_cm.recipes import dense_steps, rough_steps, states
+from pyscf_cm.runtime import notices
 
 SCF_OPTIONS = ("max_cycle", "conv_tol", "conv_tol_grad", "level_shift", "damp", "diis_space", "diis_start_cycle")
 # In hartree. With long-range exact exchange even Ba has a gap of 0.19, and Sr in the excited state of its guess 0.08.
@@ -144,7 +145,7 @@ def run_scf(mf: SCF, name: str, guess: np.ndarray | None, shared: SharedXC | Non
             "let your get_occ take the count from the mean field that it serves."
         )
     if states.has_whole_occupations(mf) and states.gap(mf) < NO_GAP:
-        logger.warn(mf, "The highest filled level of %s meets the lowest empty one, so its state is in doubt.", name)
+        notices.warn(mf, f"The highest filled level of {name} meets the lowest empty one, so its state is in doubt.")
     known.remember(mf)
 
 

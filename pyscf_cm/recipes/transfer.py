@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from pyscf import gto
 from pyscf.data import radii
-from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
 from pyscf_cm.host import mean_field
 from pyscf_cm.molecular.integrals import gaussians, grid
 from pyscf_cm.recipes.fragments import Fragment
+from pyscf_cm.runtime import notices
 
 # In electrons. Hydrogen bonds move a tenth or less, and between fragments that do not touch nothing should move.
 MOST_IN_CONTACT, MOST_APART = 0.25, 0.1
@@ -55,10 +55,11 @@ def check(whole: SCF, singles: Sequence[SCF], fragments: Sequence[Fragment]) -> 
             )
     if abs(moved).max() > MOST_IN_CONTACT and not bare:
         index = int(abs(moved).argmax())
-        logger.warn(
-            whole, "In the complex, the charge of %s has changed by %+.2f. The binding energy includes that transfer; "
-            "check that the fragments' charges are those that you mean.", fragments[index], -moved[index],
-        )  # fmt: skip
+        notices.warn(
+            whole,
+            f"In the complex, the charge of {fragments[index]} has changed by {-moved[index]:+.2f}. The binding energy "
+            "includes that transfer; check that the fragments' charges are those that you mean.",
+        )
 
 
 def explain_failure(mol: gto.Mole, fragments: Sequence[Fragment]) -> None:

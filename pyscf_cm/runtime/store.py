@@ -10,18 +10,33 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import uuid
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyscf.lib import logger
 
+from pyscf_cm.runtime import notices, writing
 from pyscf_cm.runtime.digest import digest
 
 FORMAT, VERSION = "pyscf_cm step", 1
 Values = dict[str, np.ndarray]
+
+
+WARNINGS = "warnings"  # those that a step gave are kept with its values, so that a resumed job has them too
+
+
+def with_warnings(compute: Callable[[], Values]) -> Values:
+    """The values of a step, and any warnings that it gives."""
+    with notices.collecting() as warnings:
+        values = compute()
+    return values | {WARNINGS: np.array(warnings)} if warnings else values
+
+
+def warnings_of(values: Values) -> list[str]:
+    return [str(text) for text in values.get(WARNINGS, ())]
 
 
 class Store:
@@ -37,12 +52,9 @@ class Store:
         """So that a folder that cannot be written fails before the work. One that fills up later does not."""
         if self.folder is None or self._prepared:
             return
-        try:
+        with writing.explaining(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            (probe := self.folder / f"{uuid.uuid4().hex}.partial").touch()
-            probe.unlink()
-        except OSError as error:
-            raise OSError(f"The folder {self.folder} cannot be written: {error.strerror}. Take another.") from None
+            tempfile.TemporaryFile(dir=self.folder).close()
         self._prepared = True
 
     def _path(self, key: str) -> Path | None:
@@ -71,14 +83,7 @@ class Store:
             return
         plain = {label: np.asarray(value).tolist() for label, value in values.items()}
         content = {"format": FORMAT, "version": VERSION, "name": name, "key": key, "values": plain}
-        partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
         try:
-            with partial.open("w") as stream:
-                json.dump(content | {"check": digest(plain)}, stream)
-                stream.flush()
-                os.fsync(stream.fileno())
-            partial.replace(path)
+            writing.write(path, json.dumps(content | {"check": digest(plain)}))
         except OSError as error:
-            log.warn("The step '%s' is finished, but cannot be kept in %s: %s.", name, self.folder, error.strerror)
-        finally:
-            partial.unlink(missing_ok=True)
+            log.warn("The step '%s' is finished, but cannot be kept. %s", name, error)

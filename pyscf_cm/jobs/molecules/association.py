@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from pyscf.lib import logger
@@ -20,7 +20,7 @@ from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.wcm import binding
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.recipes.wcm.method import WCM, Lists
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.store import Store, Values
 
 # The superposition error that spoils a geometry with no counterpoise: over this share of the binding, and this size.
@@ -69,6 +69,7 @@ class Association:
             rigid,
         )
         self.interaction, self.deformation = interaction, sum(rigid) - sum(part.e_tot for part in parts)
+        self.notices: list[str] = []  # the warnings of its calculations
         self.electronic = self.interaction + self.deformation
         heats = [system.under(conditions) for system in (whole, *parts)]
         additions = np.array([[h.zero_point, h.enthalpy - h.e_tot, h.free_energy - h.e_tot] for h in heats])
@@ -96,7 +97,8 @@ class Association:
     def warnings(self) -> list[str]:
         names = "The complex", *(part.formula for part in self.fragments)
         systems = zip(names, (self.complex, *self.parts), strict=True)
-        return [f"{name}: {text}" for name, system in systems for text in system.warnings] + self.basis_warnings()
+        own = [f"{name}: {text}" for name, system in systems for text in system.warnings] + self.basis_warnings()
+        return own + [text for text in self.notices if not any(other.endswith(text) for other in own)]
 
     @property
     def record(self) -> Record:
@@ -123,7 +125,7 @@ class Association:
 
 
 def run(
-    calc: WCM, found: list[Fragment], counterpoise: bool, conditions: Conditions, settings: geometry.Settings,
+    calc: WCM, found: list[Fragment], counterpoise: bool | None, conditions: Conditions, settings: geometry.Settings,
     follow: bool, store: Store, executor: Executor | None, trajectory: Place = None,
 ) -> Association:  # fmt: skip
     log = logger.new_logger(calc)
@@ -144,25 +146,33 @@ def run(
     rigid = [float(values["energy"]) for values in steps.run(singles, store, executor, log)]
     interaction = whole.e_tot - sum(rigid) if counterpoise else there.binding_of(found, store.folder, executor).total
     result = Association(found, whole, parts, interaction, rigid, conditions)
+    if counterpoise is None and result.basis_warnings():
+        log.note("The superposition error has spoilt this geometry, so it is relaxed again with counterpoise.")
+        return run(there, found, True, conditions, settings, follow, store, executor, trajectory)
     for text in result.basis_warnings():
-        log.warn("%s", text)
+        notices.warn(log, text)
     return result
 
 
 def association(
     calc: WCM, atoms: Lists | None = None, *, charges: Sequence[int] | None = None, spins: Sequence[int] | None = None,
     temperature: float = 298.15, pressure: float | None = None, concentration: float | None = None,
-    counterpoise: bool = False, follow: bool = False, convergence: str = "normal", max_steps: int = 200,
+    counterpoise: bool | None = None, follow: bool = False, convergence: str = "normal", max_steps: int = 200,
+    keep_symmetry: bool = False, reactive: bool = False,
     trajectory: Place = None, folder: Place = None, executor: Executor | None = None,
 ) -> Association:  # fmt: skip
     """Relax the complex and its fragments, which are given as for ``interaction_energy``, and find their vibrations.
 
     The interaction always has the counterpoise correction. With ``counterpoise`` the complex's forces have it too.
+    By default they get it where the superposition error is large. The rest is as in ``optimise``.
     """
     conditions = Conditions.checked(temperature, pressure, concentration, True, hasattr(calc.mf, "with_solvent"))
     settings = geometry.Settings.checked(calc, None, convergence, max_steps)
-    found = calc.counterpoise(atoms, charges=charges, spins=spins).fragments
+    settings = replace(settings, keep_symmetry=bool(keep_symmetry), reactive=bool(reactive))
     store, executor = Store(folder), options.executor(executor)
-    result = run(calc, found, bool(counterpoise), conditions, settings, bool(follow), store, executor, trajectory)
+    with notices.collecting() as warnings:
+        found = calc.counterpoise(atoms, charges=charges, spins=spins).fragments
+        result = run(calc, found, counterpoise, conditions, settings, bool(follow), store, executor, trajectory)
+    result.notices = warnings
     logger.note(calc, "%s", result.table())
     return result

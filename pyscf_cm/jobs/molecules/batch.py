@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 from pyscf import gto
@@ -22,9 +22,9 @@ from pyscf_cm.recipes import fragments, scf_runs
 from pyscf_cm.recipes.fragments import Fragment
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.recipes.wcm.method import WCM
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.digest import digest
-from pyscf_cm.runtime.store import Store, Values
+from pyscf_cm.runtime.store import Store, Values, warnings_of
 
 ERRORS = (ValueError, RuntimeError, MemoryError, ArithmeticError, np.linalg.LinAlgError)  # of one structure
 
@@ -92,7 +92,7 @@ class _Step:
             downhill = (task.optimise or geometry.Settings()) if task.follow else None
             found = vibrations.run(method, atoms.masses(method.mol), downhill, self.store, None, log)
             method = found.calc
-            values = {"heat": found.under(task.conditions).free_energy - found.e_tot, "warnings": found.warnings}
+            values = {"heat": found.under(task.conditions).free_energy - found.e_tot}
         if self.fragments and not isinstance(method, Corrected):
             method = Corrected(method, list(self.fragments))
         values |= {"energy": method.e_tot or method.kernel(), "positions": method.mol.atom_coords()}
@@ -123,9 +123,9 @@ def _step(entry: Entry, task: Task, store: Store, advise: bool) -> _Step:
         vibrations.require(calc)
     method = Corrected(calc, list(entry.fragments)) if entry.fragments else calc
     surface = Surface.of(method, bool(task.optimise or task.vibrate), advise)
-    descent = task.optimise and (task.optimise.constraints, task.optimise.convergence)
+    descent = task.optimise and astuple(replace(task.optimise, max_steps=0))
     heat = task.vibrate and (task.conditions.temperature, task.conditions.volume, atoms.masses(calc.mol), task.follow)
-    key = digest(surface.key("structure"), descent, heat, task.corrected_forces)
+    key = digest(surface.key("structure"), descent, heat and (heat, "stationary"), task.corrected_forces)
     return _Step(entry.name, key, entry.source, entry.fragments, task, store)
 
 
@@ -152,15 +152,15 @@ def run(
         row.e_tot, row.binding = float(values["energy"]), float(values.get("binding", np.nan))
         row.free_energy, row.warnings = (
             row.e_tot + float(values.get("heat", np.nan)),
-            [*map(str, values.get("warnings", ()))],
+            warnings_of(values),
         )
         if record is None:
             record = Record(
                 task.calculation(step.source).reset(row.mol), task.done(bool(step.fragments)), step.fragments
             )
-    result = Ranking(rows, task.conditions, degeneracies, record)
+    result = Ranking(rows, task.conditions, degeneracies, record, bool(task.optimise))
     for text in result.warnings:
-        log.warn("%s", text)
+        notices.warn(log, text)
     return result
 
 
@@ -178,13 +178,14 @@ def rank(
     structures: Iterable[gto.Mole | WCM], *, temperature: float = 298.15, optimise: bool = False,
     frequencies: bool = False, follow: bool = False, counterpoise: bool = False, names: Sequence[str] | None = None,
     degeneracies: Sequence[float] | None = None, folder: Place = None, executor: Executor | None = None,
-    **settings: object,
+    keep_symmetry: bool = False, reactive: bool = False, **settings: object,
 ) -> Ranking:  # fmt: skip
     """The relative energies and populations of isomers. One that fails is reported, and the rest go on.
 
     ``settings`` are those of ``WCM``. With ``frequencies`` the populations are from free energies. With
     ``counterpoise`` the energies of complexes have that correction. ``degeneracies`` weigh the populations: 2 for a
-    conformer that stands for its mirror image too.
+    conformer that stands for its mirror image too. A structure that is the same as a lower one has no population.
+    ``keep_symmetry`` and ``reactive`` are those of ``optimise``.
     """
     sources = list(structures) if isinstance(structures, Iterable) and not isinstance(structures, str) else []
     if not sources or not all(isinstance(source, gto.Mole | WCM) for source in sources):
@@ -194,7 +195,8 @@ def rank(
     weights = _one_each("degeneracies", [1] * count if degeneracies is None else degeneracies, count)
     first = _calculation(sources[0], settings)
     conditions = Conditions.checked(temperature, None, None, True, hasattr(first.mf, "with_solvent"))
-    task = Task(conditions, settings, {}, geometry.Settings() if optimise else None, frequencies, follow)
+    descent = geometry.Settings(keep_symmetry=bool(keep_symmetry), reactive=bool(reactive))
+    task = Task(conditions, settings, {}, descent if optimise else None, frequencies, follow)
     for label, source in zip(labels, sources, strict=True):
         if ranking.composition(_molecule(source)) != ranking.composition(first.mol):
             raise ValueError(
@@ -207,4 +209,7 @@ def rank(
     parts = [fragments.resolve(_molecule(source), None, None, None) if counterpoise else () for source in sources]
     entries = [Entry(str(label), source, "", own) for label, source, own in zip(labels, sources, parts, strict=True)]
     weighed = np.array([options.positive_number("each of the degeneracies", value) for value in weights])
-    return run(entries, task, weighed, Store(folder), options.executor(executor), logger.new_logger(first))
+    with notices.collecting() as warnings:
+        result = run(entries, task, weighed, Store(folder), options.executor(executor), logger.new_logger(first))
+    result.warnings = [text for text in warnings if not any(text in row.warnings for row in result.rows)]
+    return result

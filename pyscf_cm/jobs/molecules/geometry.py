@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
+from pyscf import gto
+from pyscf.data import radii
 from pyscf.lib import logger
 
 from pyscf_cm.host import mean_field
-from pyscf_cm.jobs.molecules import optimiser, point_group
+from pyscf_cm.jobs.molecules import optimiser, point_group, saddles
 from pyscf_cm.jobs.molecules import trajectory as frames
 from pyscf_cm.jobs.molecules.surface import Method, Place, Surface, check_state, starts_of
 from pyscf_cm.jobs.molecules.trajectory import Frame
@@ -19,26 +22,43 @@ from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import gradients
 from pyscf_cm.recipes import fragments
+from pyscf_cm.recipes.wcm import fingerprint
 from pyscf_cm.recipes.wcm.method import WCM
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options, writing
 from pyscf_cm.runtime.digest import digest
-from pyscf_cm.runtime.store import Store, Values
+from pyscf_cm.runtime.store import Store, Values, warnings_of, with_warnings
 
 SCF_TOLERANCES = 1e-9, 3e-6  # the last steps lower the energy by 1e-7 Ha
 LARGE_NOISE = 3e-6  # Ha, for the root of the count of atoms: a bound on the jumps in a large molecule's energy
 SYMMETRIC = 4e-3  # bohr: a file with three decimals keeps its symmetry
 SAME_PLACE = 1e-6  # bohr
+NEARLY_SYMMETRIC = 0.02  # bohr: this near to a saddle, the forces may be too weak to leave it
+PUSH = 0.3  # bohr that an atom moves down from a saddle, at most
+MOST_DESCENTS = 5
+LEAST_GAIN = 1e-6  # Ha, for which a symmetry is given up
+CLEAR_CHANGE = 1.15  # times the longest bond: a bond that is made from nearer than this was only drawn too long
 PARTS = "e_mean_field", "e_corr_lr"
 
 Own = TypeVar("Own", bound=Method)
 
 
-class NotConverged(RuntimeError):
-    """``last`` is the calculation at the last geometry, with its ``trajectory``."""
+class Stopped(RuntimeError):
+    """An optimisation has not given the minimum that was asked for.
+
+    ``last`` is the calculation at the last geometry, with its ``trajectory``.
+    """
 
     def __init__(self, text: str, last: Method | None = None) -> None:
         super().__init__(text)
         self.last = last
+
+
+class NotConverged(Stopped):
+    """It has run out of steps."""
+
+
+class Reacted(Stopped):
+    """It has made or broken a bond."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +66,8 @@ class Settings:
     constraints: str = ""
     convergence: str = "normal"
     max_steps: int = 200
+    keep_symmetry: bool = False
+    reactive: bool = False
 
     @classmethod
     def checked(cls, method: Method, constraints: object, convergence: object, max_steps: object) -> Settings:
@@ -85,14 +107,18 @@ class _Descent:
             found |= {name: getattr(method, name) for name in PARTS}
         return {name: np.asarray(value) for name, value in found.items()}
 
+    def _values(self, positions: np.ndarray, name: str, *label: object) -> Values:
+        values = self._store.get(key := digest(self._key, *label), self._log)
+        if values is None or abs(values["positions"] - positions).max() > SAME_PLACE:
+            self._store.prepare()
+            self._store.put(key, name, values := with_warnings(lambda: self._compute(positions)), self._log)
+        return values
+
     def __call__(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
         number, self.solution, centre = len(self.frames), {}, self.group.positions.mean(axis=0)
         # geomeTRIC's coordinates may have less symmetry.
         positions = centre + self.group.symmetrised(positions - centre)
-        values = self._store.get(key := digest(self._key, "optimisation", number), self._log)
-        if values is None or abs(values["positions"] - positions).max() > SAME_PLACE:
-            self._store.prepare()
-            self._store.put(key, f"optimisation, step {number}", values := self._compute(positions), self._log)
+        values = self._values(positions, f"optimisation, step {number}", "optimisation", number)
         energy, gradient, self.values = float(values["energy"]), self.group.symmetrised(values["gradient"]), values
         if not number and abs(positions - self.surface.mol.atom_coords()).max() < SYMMETRIC:
             check_state(self._expected, energy)
@@ -122,10 +148,68 @@ class _Descent:
         self(group.positions)
         return self.frames[-1].largest_force < optimiser.CONVERGENCE[settings.convergence][0] or self.minimise(settings)
 
+    def _way_down(self, constraints: str) -> np.ndarray | None:
+        """From the last point, if that is a saddle because of its symmetry."""
+        mol, here, gradient, solution = (
+            self.surface.mol,
+            self.frames[-1].positions,
+            self.values["gradient"],
+            self.solution,
+        )
+        group, counter = point_group.find(here, fingerprint.kinds(mol), NEARLY_SYMMETRIC), itertools.count(1)
+        if len(group.images) == 1 or not self.surface.is_free:
+            return None
+
+        def change(move: np.ndarray) -> np.ndarray:
+            self._log.note("Optimisation: check %d for a saddle", number := next(counter))
+            values = self._values(here + move, f"check {number} for a saddle", "saddle", len(self.frames), number)
+            return np.asarray(values["gradient"] - gradient)
+
+        images = not constraints and not self.surface.whole.mf.istype("UHF")
+        with notices.ignoring():
+            direction = saddles.downhill(group, change, *optimiser.model(mol, here, constraints), images)
+        self.solution = solution
+        return direction
+
+    def to_minimum(self, settings: Settings) -> bool:
+        """Whether the last point is one. It leaves any saddle that it comes to, unless it must keep the symmetry."""
+        converged = self.minimise(settings)
+        for _ in range(0 if settings.keep_symmetry else MOST_DESCENTS):
+            if not converged or (direction := self._way_down(settings.constraints)) is None:
+                break
+            self._log.note("This symmetric geometry is a saddle, so the optimisation goes on downhill.")
+            saddle, group = self.frames[-1], self.group
+            start = pushed(saddle.positions, direction)
+            self.group = (
+                point_group.trivial(start) if settings.constraints else self.surface.at(start).symmetry(SYMMETRIC)
+            )
+            if (converged := self.minimise(settings)) and self.frames[-1].energy > saddle.energy - LEAST_GAIN:
+                self.group = group
+                return bool(self(saddle.positions))
+        return converged
+
     def write(self) -> None:
         if self.file:
             texts = (frames.xyz(self.surface.mol, *frame[:2], f"step={n}") for n, frame in enumerate(self.frames))
-            frames.write(self.file, "".join(texts))
+            writing.write(self.file, "".join(texts))
+
+
+def pushed(positions: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Moved to the side on which the direction's largest element is positive, so that a rerun does the same."""
+    step = direction / np.linalg.norm(direction, axis=1).max()
+    return np.asarray(positions + PUSH * step * np.sign(step.flat[abs(step).round(3).argmax()]))
+
+
+def _reaction(before: gto.Mole, after: gto.Mole) -> tuple[str, bool]:
+    """The bonds that have been made or broken, in words; and whether that is more than a rough start explains."""
+    old, new = fragments.bonds(before), fragments.bonds(after)
+    longest = fragments.bond_lengths(radii.COVALENT[[gto.charge(symbol) for symbol in before.elements]])
+    stretch = np.maximum(gto.inter_distance(before), gto.inter_distance(after)) / longest
+    texts = [
+        f"{'made' if new[i, j] else 'broken'} the bond {before.elements[i]}{i}-{before.elements[j]}{j}"
+        for i, j in np.argwhere(np.triu(old != new))
+    ]
+    return ", and ".join(texts), bool((old & ~new).any() or (stretch[new & ~old] > CLEAR_CHANGE).any())
 
 
 def run(
@@ -136,35 +220,51 @@ def run(
     if trajectory is not None:
         frames.check_target(trajectory, method.mol)
         descent.write()  # a file that cannot be written fails before the work
-    surface, converged = descent.surface, descent.minimise(settings)
+    surface, converged = descent.surface, descent.to_minimum(settings)
     last = descent.frames[-1]
+    notices.record(warnings_of(descent.values))
     result = surface.at(last.positions).method(log, verbose=method.verbose, stdout=method.stdout)
     for layer in mean_field.layers(result.mf):
         layer.set(**descent.solution)
     result.e_tot, result.trajectory = last.energy, tuple(descent.frames)
     for name in PARTS if isinstance(result, WCM) else ():
         setattr(result, name, float(descent.values[name]))
-    if (fragments.bonds(result.mol) != fragments.bonds(surface.mol)).any():
-        log.warn("A bond has formed or broken in the optimisation. Look at the new geometry.")
+    where = f", and ends {Path(descent.file)}" if descent.file else ""
     if not converged:
-        where = f", and ends {Path(descent.file)}" if descent.file else ""
         raise NotConverged(
             f"The optimisation has not converged in {settings.max_steps} steps: the largest force is "
             f"{last.largest_force:.1e} Ha/bohr. Its last geometry is kept{where}. Go on from there, or "
             "raise max_steps.",
             result,
         )
+    changes, is_clear = _reaction(surface.mol, result.mol)
+    if is_clear and not (settings.reactive or settings.constraints):
+        raise Reacted(
+            f"The optimisation has {changes}, so this is another molecule. Its geometry is kept{where}. If you mean "
+            "that, give reactive=True, or --reactive.",
+            result,
+        )
+    if changes:
+        notices.warn(log, f"The optimisation has {changes}.")
     return cast(Own, result)
 
 
 def optimise(
     method: Own, *, constraints: Place = None, convergence: str = "normal", max_steps: int = 200,
-    trajectory: Place = None, folder: Place = None, executor: Executor | None = None,
+    trajectory: Place = None, folder: Place = None, executor: Executor | None = None, keep_symmetry: bool = False,
+    reactive: bool = False,
 ) -> Own:  # fmt: skip
-    """A new calculation at the nearest minimum. It keeps the symmetry that it starts with.
+    """A new calculation at the nearest minimum.
+
+    It gives up a symmetry that holds it on a saddle, unless told to ``keep_symmetry``. A bond that is made or broken is
+    an error, unless it is ``reactive``.
 
     ``constraints`` are geomeTRIC's, as text or as a file. ``convergence`` is 'loose', 'normal' or 'tight'. The steps go
     to the xyz file ``trajectory``, or to one in ``folder``. ``executor`` runs the fragments, with counterpoise.
     """
     settings, store = Settings.checked(method, constraints, convergence, max_steps), Store(folder)
-    return run(method, settings, store, logger.new_logger(method), trajectory, options.executor(executor))
+    settings = replace(settings, keep_symmetry=bool(keep_symmetry), reactive=bool(reactive))
+    with notices.collecting() as warnings:
+        result = run(method, settings, store, logger.new_logger(method), trajectory, options.executor(executor))
+    result.warnings = warnings
+    return result

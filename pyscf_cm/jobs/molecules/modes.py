@@ -20,7 +20,7 @@ from pyscf_cm.jobs.molecules.record import Record
 from pyscf_cm.jobs.molecules.surface import Method, Place
 from pyscf_cm.jobs.molecules.thermo import Conditions, Thermo
 from pyscf_cm.recipes.wcm.corrected import Corrected
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import options, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +60,7 @@ class Vibrations:
 
     def __init__(self, calc: Method, curvature: Curvature, masses: np.ndarray, done: Sequence[str] = ()) -> None:
         self.calc, self.mol, self.masses, self._curvature, self.done = calc, calc.mol.copy(), masses, curvature, done
+        self.notices: list[str] = []  # the warnings of its calculations
         self.e_tot, self.hessian = curvature.energy, curvature.hessian
         self._whole = (calc.whole if isinstance(calc, Corrected) else calc).copy()
         self._fragments = calc.fragments if isinstance(calc, Corrected) else ()
@@ -87,12 +88,16 @@ class Vibrations:
         return point_group.find(self.mol.atom_coords(), kinds, SYMMETRIC).symmetry_number
 
     @property
+    def is_stationary(self) -> bool:
+        return self.largest_force <= STATIONARY
+
+    @property
     def warnings(self) -> list[str]:
         found, sizes = [], self.imaginary
-        if self.largest_force > STATIONARY:
+        if not self.is_stationary:
             found.append(
-                f"This geometry is not a minimum: its largest force is {self.largest_force:.1e} Ha/bohr. So these "
-                "frequencies and free energies mean little. Optimise it first."
+                f"This geometry is not a minimum: its largest force is {self.largest_force:.1e} Ha/bohr. So it has no "
+                "free energy, and these frequencies are only its curvatures. Optimise it first."
             )
         if (sizes > NOISE).any():
             found.append(
@@ -104,7 +109,7 @@ class Vibrations:
                 f"The imaginary modes at {_listed(sizes[sizes <= NOISE])}/cm are within the noise of the grid. The "
                 "thermochemistry takes them as real."
             )
-        return found
+        return list(dict.fromkeys([*found, *self.notices]))
 
     def with_isotopes(self, isotopes: Masses) -> Vibrations:
         """The same Hessian with other masses, such as ``{1: 'D', 0: 17.999}``."""
@@ -121,6 +126,8 @@ class Vibrations:
         return self.under(conditions, options.whole_number("symmetry_number", number, 1))
 
     def under(self, conditions: Conditions, symmetry_number: int | None = None) -> Thermo:
+        if not self.is_stationary:
+            raise ValueError(self.warnings[0])
         real = np.maximum(abs(self.wavenumbers[self.wavenumbers >= -NOISE]), 1.0)
         rotor = self.masses.sum(), self._moments, symmetry_number or self.symmetry_number
         return thermo.of(conditions, self.e_tot, real, *rotor, abs(self.mol.spin) + 1)
@@ -143,24 +150,26 @@ class Vibrations:
         lines += ["[FR-COORD]", *rows(self.mol.elements, self.mol.atom_coords()), "[FR-NORM-COORD]"]
         for number, mode in enumerate(self.modes, 1):
             lines += [f"vibration {number}", *rows([""] * len(mode), mode / np.linalg.norm(mode))]
-        trajectory.write(file, "\n".join([*lines, "[INT]", *(f"{value:.4f}" for value in self.intensities), ""]))
+        writing.write(file, "\n".join([*lines, "[INT]", *(f"{value:.4f}" for value in self.intensities), ""]))
 
     @property
     def record(self) -> Record:
         corrected = ("counterpoise", "corrected surface") if self._fragments else ()
         return Record(self._whole, (*self.done, *corrected, "vibrations", "quasi-harmonic"), self._fragments)
 
+    def _heat(self, conditions: Conditions | None) -> Thermo | None:
+        return None if not self.is_stationary else self.under(conditions) if conditions else self.thermo()
+
     def as_dict(self, conditions: Conditions | None = None) -> dict[str, object]:
         arrays = {name: getattr(self, name).tolist() for name in ("wavenumbers", "intensities", "masses")}
-        heat = self.under(conditions) if conditions else self.thermo()
-        return {"e_tot": self.e_tot, **arrays, "thermo": heat.as_dict(), "warnings": self.warnings}
+        heat = self._heat(conditions)
+        return {"e_tot": self.e_tot, **arrays, "thermo": heat and heat.as_dict(), "warnings": self.warnings}
 
     def table(self, conditions: Conditions | None = None) -> str:
         lines = [f"{'mode':>4}{'1/cm':>12}{'km/mol':>12}"] * bool(len(self.modes))
         for number, (value, height) in enumerate(zip(self.wavenumbers, self.intensities, strict=True), 1):
             lines.append(f"{number:>4}{abs(value):>11.1f}{'i' if value < 0 else ' '}{height:>12.2f}")
-        heat = self.under(conditions) if conditions else self.thermo()
-        return "\n\n".join(filter(None, ["\n".join(lines), str(heat), *self.warnings]))
+        return "\n\n".join(filter(None, ["\n".join(lines), str(self._heat(conditions) or ""), *self.warnings]))
 
     def __str__(self) -> str:
         return f"{self.table()}\n\n{self.record}"

@@ -57,6 +57,17 @@ def constraints_of(given: object, mol: gto.Mole) -> str:
     return text
 
 
+def model(mol: gto.Mole, positions: np.ndarray, constraints: str) -> tuple[np.ndarray, np.ndarray]:
+    """geomeTRIC's guess of the Cartesian Hessian, and as rows the directions that the constraints forbid."""
+    from geometric import internal
+
+    molecule, flat = _molecule(mol, positions), positions.ravel()
+    primitives = internal.PrimitiveInternalCoordinates(molecule, connect=False, addcart=False)
+    slopes = primitives.wilsonB(flat)
+    normals = [one.derivative(flat).ravel() for one in _parsed(molecule, constraints)[0] or ()]  # type: ignore[attr-defined]
+    return slopes.T @ primitives.guess_hessian(flat) @ slopes, np.reshape(normals, (-1, len(flat)))
+
+
 def smoothed(function: Function, noise: float) -> Function:
     """A step's change of energy is the work of its forces, where the two agree within the energy's ``noise``.
 
@@ -80,7 +91,10 @@ def smoothed(function: Function, noise: float) -> Function:
 def minimise(
     function: Function, mol: gto.Mole, start: np.ndarray, constraints: str, convergence: str, steps: int, free: bool
 ) -> bool:
-    """Whether the function's last point is a minimum. A ``free`` molecule has its net force and torque taken out."""
+    """Whether the function's last point is a minimum. A ``free`` molecule has its net force and torque taken out.
+
+    Frozen coordinates keep the values that they have in ``mol``.
+    """
     from geometric import engine, errors, internal, optimize, params
 
     class Engine(engine.Engine):
@@ -88,7 +102,7 @@ def minimise(
             energy, gradient = function(coords.reshape(-1, 3).copy())
             return {"energy": energy, "gradient": gradient.ravel().copy()}
 
-    molecule, (force, step) = _molecule(mol, start), CONVERGENCE[convergence]
+    molecule, (force, step) = _molecule(mol, mol.atom_coords() if constraints else start), CONVERGENCE[convergence]
     fixed, values = _parsed(molecule, constraints)
     anchored = any(type(one).__name__.startswith(("Cartesian", "Translation", "Rotation")) for one in fixed or ())
     settings = params.OptParams(

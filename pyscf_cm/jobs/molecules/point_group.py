@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 import scipy.spatial
 
 SWEEPS = 30  # of making the positions and the operations agree
@@ -79,6 +80,32 @@ def _best_fit(offsets: np.ndarray, image: np.ndarray, near: np.ndarray) -> np.nd
     """The rotation that takes the atoms to their images. ``near`` settles it where they lie in a plane or a line."""
     left, _, right = np.linalg.svd(offsets[image].T @ offsets + 1e-3 * near)
     return np.asarray(left @ right)
+
+
+def _proper_fit(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Kabsch's rotation, which is never a reflection."""
+    left, _, right = np.linalg.svd(target.T @ source)
+    return np.asarray(left * [1, 1, np.linalg.det(left @ right)] @ right)
+
+
+def are_congruent(first: np.ndarray, second: np.ndarray, kinds: Sequence[Sequence[object]], tolerance: float) -> bool:
+    """Whether a rotation takes each atom of the first to within ``tolerance`` of one of its kind in the second.
+
+    ``kinds`` has a row for each structure. Mirror images are not congruent.
+    """
+    ours, theirs = (places - places.mean(axis=0) for places in (first, second))
+    same = np.equal.outer(*([str(kind) for kind in row] for row in kinds))
+    radii, others = np.linalg.norm(ours, axis=1), np.linalg.norm(theirs, axis=1)
+    a = int(radii.argmax())
+    b = int(np.linalg.norm(np.cross(ours[a], ours), axis=1).argmax())
+    like = [np.flatnonzero(same[own] & (abs(others - radii[own]) < 2 * tolerance)) for own in (a, b)]
+    for i, j in itertools.product(*like):
+        turn = _proper_fit(ours[[a, b]], theirs[[i, j]])
+        distances = scipy.spatial.distance.cdist(ours @ turn.T, theirs) + 1e3 * ~same
+        image = scipy.optimize.linear_sum_assignment(distances)[1]
+        if np.linalg.norm(ours @ _proper_fit(ours, theirs[image]).T - theirs[image], axis=1).max() < tolerance:
+            return True
+    return False
 
 
 def _is_closed(images: np.ndarray) -> bool:

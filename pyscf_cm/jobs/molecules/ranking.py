@@ -13,16 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto
 
+from pyscf_cm.host import atoms
 from pyscf_cm.jobs import plots
-from pyscf_cm.jobs.molecules import record, scan, thermo, trajectory
+from pyscf_cm.jobs.molecules import point_group, record, scan, thermo
 from pyscf_cm.jobs.molecules.record import Record
 from pyscf_cm.jobs.molecules.surface import Place
 from pyscf_cm.recipes import fragments
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.runtime import writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Two structures are the same if their energies are within the grid's noise, and their atoms this near, in bohr. An
+# optimisation leaves the soft coordinates loose.
+SAME_ENERGY, SAME_PLACE, SAME_MINIMUM = 1e-4, 0.01, 0.3
 FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet would run a cell that starts with one
 
 
@@ -66,11 +71,13 @@ class Ranking:
         relative, relative_free: above the lowest. All are NaN unless the structures are isomers.
         populations: Boltzmann's, from the free energies if there are any.
         failures: the cause of each, by its index.
+        duplicates: for each structure that is the same as a lower one, the index of that. It has no population.
     """
 
     def __init__(
-        self, rows: Sequence[Row], conditions: thermo.Conditions, degeneracies: np.ndarray, settings: Record | None
-    ) -> None:
+        self, rows: Sequence[Row], conditions: thermo.Conditions, degeneracies: np.ndarray, settings: Record | None,
+        optimised: bool = False,
+    ) -> None:  # fmt: skip
         self.rows, self.conditions, self.record = rows, conditions, settings
         self.names, self.mols = [row.name for row in rows], [row.mol for row in rows]
         self.failures = {index: row.failure for index, row in enumerate(rows) if row.failure}
@@ -82,8 +89,30 @@ class Ranking:
         self.relative, self.relative_free = map(self._above_lowest, (self.energies, self.free_energies))
         decisive = self.relative_free if np.isfinite(self.relative_free).any() else self.relative
         weights = degeneracies * np.exp(-decisive / (thermo.BOLTZMANN * conditions.temperature))
+        self.duplicates = self._duplicates(SAME_MINIMUM if optimised else SAME_PLACE) if self.are_isomers else {}
+        weights[list(self.duplicates)] = 0
         self.populations: np.ndarray = weights / (np.nansum(weights) or 1)
         self.warnings = self._doubts()
+
+    def _duplicates(self, tolerance: float) -> dict[int, int]:
+        found: dict[int, int] = {}
+        distinct: list[tuple[int, gto.Mole]] = []
+        for index in np.argsort(self.energies.round(7), kind="stable").tolist():
+            if (mol := self.mols[index]) is None or index in self.failures:
+                continue
+            for other, known in distinct:
+                kinds = [list(zip(m.elements, atoms.masses(m).round(2), strict=True)) for m in (mol, known)]
+                is_alike = self.energies[index] - self.energies[other] < SAME_ENERGY and mol.spin == known.spin
+                if is_alike and point_group.are_congruent(mol.atom_coords(), known.atom_coords(), kinds, tolerance):
+                    found[index] = other
+                    break
+            else:
+                distinct.append((index, mol))
+        return found
+
+    def _remarks(self, index: int) -> list[str]:
+        same = [f"It is the same as {self.names[self.duplicates[index]]}."] if index in self.duplicates else []
+        return same + self.rows[index].warnings
 
     def _above_lowest(self, values: np.ndarray) -> np.ndarray:
         ranked = self.are_isomers and np.isfinite(values).any()
@@ -118,9 +147,9 @@ class Ranking:
         writer = csv.writer(text := io.StringIO())
         writer.writerow(["name", *self._columns(), "comment", "remarks"])
         for index, row in enumerate(self.rows):
-            remarks = f"failed: {row.failure}" if row.failure else " ".join(row.warnings)
+            remarks = f"failed: {row.failure}" if row.failure else " ".join(self._remarks(index))
             writer.writerow([_text(row.name), *self._cells(index), _text(row.comment), _text(remarks)])
-        trajectory.write(file, text.getvalue())
+        writing.write(file, text.getvalue())
 
     def plot(self, file: Place = None, ax: Axes | None = None, x: ArrayLike | None = None, label: str = "") -> Axes:
         """The binding, or else the relative energy, against ``x``. By default that is the scanned coordinate."""
@@ -146,7 +175,7 @@ class Ranking:
             own |= {name: float(values[index]) for name, values in arrays.items() if np.isfinite(values[index])}
             if row.mol is not None:
                 own |= {"charge": int(row.mol.charge), "spin": int(row.mol.spin), "geometry": record.geometry(row.mol)}
-            frames.append(own | {"warnings": row.warnings})
+            frames.append(own | {"duplicate_of": self.duplicates.get(index), "warnings": row.warnings})
         state = {"temperature": self.conditions.temperature, "standard_state": self.conditions.standard_state}
         return {"frames": frames, **state, "warnings": self.warnings}
 
@@ -159,7 +188,7 @@ class Ranking:
         notes = [f"Populations are at {self.conditions.temperature:g} K."] * ("population" in self._columns())
         notes += [f"Free energies are at {self.conditions}."] * ("free energy (Ha)" in self._columns())
         notes += [f"{row.name} has failed: {row.failure}" for row in self.rows if row.failure]
-        notes += [f"{row.name}: {text}" for row in self.rows for text in row.warnings]
+        notes += [f"{row.name}: {text}" for index, row in enumerate(self.rows) for text in self._remarks(index)]
         return "\n".join([*lines, "", *notes, *self.warnings]).rstrip()
 
     def __str__(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,15 +45,3 @@ def check_target(path: str | os.PathLike[str], mol: gto.Mole) -> None:
     is_source = isinstance(mol.atom, str) and os.path.isfile(mol.atom) and target.samefile(mol.atom)
     if is_source or (head[0] and not (head[1].startswith(b"energy=") and head[1].rstrip().endswith(b" step=0"))):
         raise ValueError(f"The trajectory would overwrite {target}, which may be an input. Take another name.")
-
-
-def write(path: str | os.PathLike[str], text: str) -> None:
-    target = Path(path)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8", newline="")
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(f"{target} cannot be written: {error.strerror}.") from None
-    finally:
-        partial.unlink(missing_ok=True)

@@ -11,11 +11,8 @@ from pyscf_cm.jobs.molecules import displacements, geometry, modes
 from pyscf_cm.jobs.molecules.modes import Masses, Vibrations
 from pyscf_cm.jobs.molecules.surface import Method, Place, Surface
 from pyscf_cm.molecular.grad import hessian
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.store import Store
-
-MOST_DESCENTS = 5
-PUSH = 0.3  # bohr that an atom moves along an imaginary mode, at most
 
 
 def require(method: Method) -> None:
@@ -27,28 +24,21 @@ def require(method: Method) -> None:
         )
 
 
-def _pushed(found: Vibrations, log: logger.Logger) -> Method:
-    """Along the softest mode, to the side on which its largest element is positive, so that a rerun does the same."""
-    mode = found.modes[0] / np.linalg.norm(found.modes[0], axis=1).max()
-    mode = mode * np.sign(mode.flat[abs(mode).round(3).argmax()])
-    start = Surface.of(found.calc).at(found.mol.atom_coords() + PUSH * mode)
-    return start.method(log, verbose=found.calc.verbose)
-
-
 def run(
     method: Method, masses: np.ndarray, downhill: geometry.Settings | None, store: Store, executor: Executor | None,
     log: logger.Logger,
 ) -> Vibrations:  # fmt: skip
     """With settings for ``downhill``, imaginary modes are followed."""
-    for descent in range(MOST_DESCENTS + 1):
+    for descent in range(geometry.MOST_DESCENTS + 1):
         done = ["optimised"] * (method.trajectory is not None)
         found = Vibrations(method, displacements.run(method, store, executor, log), masses, done)
-        if downhill is None or descent == MOST_DESCENTS or not (found.imaginary > modes.NOISE).any():
+        if downhill is None or descent == geometry.MOST_DESCENTS or not (found.imaginary > modes.NOISE).any():
             break
         log.note("Following the mode at %.0fi/cm downhill", found.imaginary[0])
-        method = geometry.run(_pushed(found, log), downhill, store, log, executor=executor)
+        start = Surface.of(method).at(geometry.pushed(found.mol.atom_coords(), found.modes[0]))
+        method = geometry.run(start.method(log, verbose=method.verbose), downhill, store, log, executor=executor)
     for text in found.warnings:
-        log.warn("%s", text)
+        notices.warn(log, text)
     return found
 
 
@@ -63,4 +53,7 @@ def vibrations(
     """
     require(method)
     masses, downhill = modes.masses_of(method.mol, isotopes), geometry.Settings() if follow else None
-    return run(method, masses, downhill, Store(folder), options.executor(executor), logger.new_logger(method))
+    with notices.collecting() as warnings:
+        found = run(method, masses, downhill, Store(folder), options.executor(executor), logger.new_logger(method))
+    found.notices = warnings
+    return found

@@ -10,14 +10,15 @@ from ase import Atoms
 from numpy.typing import ArrayLike
 from pyscf.data import nist
 
-from pyscf_cm.jobs.solids import cells, checks, files, results
+from pyscf_cm.jobs.solids import cells, files, results
 from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, Curve
+from pyscf_cm.jobs.solids.results import MEV, Curve, known
 from pyscf_cm.jobs.solids.runs import Point
-from pyscf_cm.jobs.solids.symmetry import is_polar
-from pyscf_cm.pbc import bonding
+from pyscf_cm.pbc.hosts.espresso.choices import NON_METALS
 from pyscf_cm.recipes.wcm.binding import KILOJOULES
 from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.structure import bonding, checks
+from pyscf_cm.structure.symmetry import is_polar
 
 
 class Adsorption(Curve):
@@ -44,8 +45,8 @@ class Adsorption(Curve):
         return [*super()._lines(), *([lateral] if self.lateral else [])]
 
     def as_dict(self) -> dict[str, object]:
-        found = super().as_dict() | {"per_atom": self.per_atom, "lateral": self.lateral}
-        return found if np.isfinite(self.height) else found | {"height": None, "heights": None}
+        found = super().as_dict() | {"per_atom": known(self.per_atom), "lateral": self.lateral}
+        return found if np.isfinite(self.heights).all() else found | {"heights": None}
 
 
 def _chosen(adsorbate: Iterable[int] | int, count: int) -> np.ndarray:
@@ -85,49 +86,72 @@ def _at_heights(atoms: Atoms, guest: np.ndarray, heights: ArrayLike | None) -> t
     return wanted, moved
 
 
-def _warn_of_cut_bonds(job: Job, atoms: Atoms, guest: np.ndarray) -> None:
-    bonds, light = bonding.bonds(atoms, margin=0), atoms.numbers < 10
-    cut = guest[bonds.first] & ~guest[bonds.second] & light[bonds.first] & light[bonds.second]
-    if cut.any():
-        job.log.warn(
-            "The adsorbate's atom %d has a covalent bond to atom %d, which is no part of it. Check the indices: they "
-            "start at 0.", bonds.first[cut][0], bonds.second[cut][0],
-        )  # fmt: skip
+def _refuse_cut_bonds(atoms: Atoms, guest: np.ndarray) -> None:
+    """A covalent bond may lead from the adsorbate to an atom that the surface holds, but not to any other."""
+    bonds, light = bonding.bonds(atoms, margin=0), np.isin(atoms.numbers, list(NON_METALS))
+    hosts, held = np.flatnonzero(~guest), np.zeros(len(atoms), dtype=bool)
+    for piece in bonding.pieces(atoms[hosts], margin=0):
+        held[hosts[piece.indices]] = piece.dimension > 0
+    # A rare atom with only a few bonds to a metal is adsorbed itself, as the carbon of CO is.
+    inner = ~guest[bonds.first] & ~guest[bonds.second]
+    is_common = np.bincount(atoms.numbers[hosts], minlength=atoms.numbers.max() + 1)[atoms.numbers] > 0.3 * len(hosts)
+    held &= is_common | (np.bincount(bonds.first[inner], 1 + light[bonds.second[inner]], len(atoms)) > 3)
+    if (cut := guest[bonds.first] & light[bonds.first] & (light & ~guest & ~held)[bonds.second]).any():
+        raise ValueError(
+            f"The adsorbate's atom {checks.named(atoms, bonds.first[cut][0])} has a covalent bond to atom "
+            f"{checks.named(atoms, bonds.second[cut][0])}, which is no part of it, so this would cut a molecule. Check "
+            "the indices, which start at 0. If you mean to break that bond, give reactive=True, or --reactive."
+        )
 
 
-def adsorption_energy(
-    atoms: files.Source, adsorbate: Iterable[int] | int, heights: ArrayLike | None = None, **options: object
-) -> Adsorption:
-    """The energy of the whole, less that of the surface and of the atoms ``adsorbate``. A binding is negative.
+def _with_spins(job: Job, atoms: Atoms, guest: np.ndarray, gas: list[tuple[bonding.Piece, Point]]) -> np.ndarray:
+    """The moments from which the whole starts: those of its surface and of its adsorbate."""
+    moments = np.zeros(len(atoms))
+    moments[~guest] = job.with_spin("surface", atoms[~guest]).get_initial_magnetic_moments()
+    if not gas:
+        moments[guest] = job.with_spin("layer", atoms[guest]).get_initial_magnetic_moments()
+    for piece, point in gas:
+        moments[np.flatnonzero(guest)[piece.indices]] = point.atoms.get_initial_magnetic_moments()
+    return moments
 
-    ``heights``, in bohr, give a curve.
-    """
-    job = Job(atoms, options)
-    guest, whole = _chosen(adsorbate, len(job.atoms)), cells.opened(job.atoms, job.log)
-    if not whole.pbc.any():
-        raise ValueError("This structure is not periodic. For a cluster take pyscf_cm.WCM(mol).interaction_energy().")
-    _warn_of_cut_bonds(job, whole, guest)
-    whole = job.in_vacuum(whole, guest)
+
+def _adsorb(job: Job, whole: Atoms, guest: np.ndarray, heights: ArrayLike | None) -> Adsorption:
+    whole = job.prepared(whole, guest)
     wanted, moved = _at_heights(whole, guest, heights)
     if not whole.pbc.all():
         widest = max(map(cells.thickness, moved))
-        moved = [cells.in_vacuum(copy, job.accuracy.vacuum, widest, whole.cell.array) for copy in moved]
-    surface, layer = moved[-1][~guest], moved[-1][guest]
-    if whole.pbc.sum() == 2:  # the surface stays where it is on the mesh
-        for copy in moved:
-            copy.positions += surface.positions[0] - copy.positions[~guest][0]
-    pieces = bonding.pieces(layer)
-    gas = [] if any(piece.dimension for piece in pieces) else [piece.taken_from(layer) for piece in pieces]
-
-    def plan() -> list[Point]:
-        mesh, polar = job.sampling(moved[0]), is_polar(moved[0])
-        names = [f"the height {x * nist.BOHR:.3f} angstrom" if np.isfinite(x) else "the whole" for x in wanted]
-        parts = [*zip(names, moved, strict=True), ("the surface", surface), ("the adsorbate in the cell", layer)]
-        alone = [job.molecule(f"{molecule.get_chemical_formula()} alone", molecule) for molecule in gas]
-        return [*(job.point(name, part, mesh, polar) for name, part in parts), *alone]
-
-    found = job.run(plan)
+        moved = [cells.in_vacuum(copy, job.plan.vacuum, widest, whole.cell.array) for copy in moved]
+    pieces = bonding.pieces(layer := moved[-1][guest])
+    molecules = [] if any(piece.dimension for piece in pieces) else [piece.taken_from(layer) for piece in pieces]
+    gas = [job.molecule(f"{molecule.get_chemical_formula()} alone", molecule) for molecule in molecules]
+    moments = _with_spins(job, moved[-1], guest, list(zip(pieces, gas, strict=False)))
+    for copy in moved:
+        copy.set_initial_magnetic_moments(moments)
+        if whole.pbc.sum() == 2:  # the surface stays where it is on the mesh
+            copy.positions += moved[-1].positions[~guest][0] - copy.positions[~guest][0]
+    mesh, polar = job.sampling(moved[0]), is_polar(moved[0])
+    names = [f"the height {x * nist.BOHR:.3f} angstrom" if np.isfinite(x) else "the whole" for x in wanted]
+    names += ["the surface", "the adsorbate in the cell"]
+    parts = zip(names, [*moved, moved[-1][~guest], moved[-1][guest]], strict=True)
+    found = job.run([*(job.point(name, part, mesh, polar, reduce=False) for name, part in parts), *gas])
     bare, in_cell, *alone = found[len(moved) :]
     free = Terms.combined(np.ones(len(alone)), alone) if gas else in_cell
     points = [Terms.combined([1, -1, -1], [point, bare, free]) for point in found[: len(moved)]]
     return Adsorption(job, wanted, points, layer, Terms.combined([1, -1], [in_cell, free]) if gas else None)
+
+
+def adsorption_energy(
+    atoms: files.Source, adsorbate: Iterable[int] | int, heights: ArrayLike | None = None, *, reactive: bool = False,
+    **options: object,
+) -> Adsorption:  # fmt: skip
+    """The energy of the whole, less that of the surface and of the atoms ``adsorbate``. A binding is negative.
+
+    ``heights``, in bohr, give a curve. An adsorbate that is only a part of a molecule needs ``reactive``.
+    """
+    job = Job(atoms, options)
+    guest, whole = _chosen(adsorbate, len(job.atoms)), job.opened()
+    if not whole.pbc.any():
+        raise ValueError("This structure is not periodic. For a cluster take pyscf_cm.WCM(mol).interaction_energy().")
+    if not reactive:
+        _refuse_cut_bonds(whole, guest)
+    return job.carry_out(lambda: _adsorb(job, whole, guest, heights))

@@ -5,44 +5,18 @@ from __future__ import annotations
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from pyscf.lib import logger
 
-from pyscf_cm.pbc import bonding
 from pyscf_cm.pbc.hosts.espresso.choices import LEAST_BOX, MOLECULE_TAILS, SLAB_TAILS
+from pyscf_cm.structure import bonding, vacuum
 
-VACUUM = 6.5  # between two planes of nuclei: a wider gap is no part of a crystal
-
-
-def _unwrapped(atoms: Atoms, axis: int) -> tuple[np.ndarray, float]:
-    """The lattice steps that put the atoms on one side of the widest gap along an axis, and that gap's width."""
-    places = atoms.cell.scaled_positions(atoms.positions)[:, axis]
-    order = np.sort(places % 1)
-    gaps = np.diff(order, append=order[0] + 1)
-    start = order[gaps.argmax()] + gaps.max() / 2
-    return -np.floor(places - start), float(gaps.max() / np.linalg.norm(atoms.cell.reciprocal()[axis]))
-
-
-def opened(atoms: Atoms, log: logger.Logger) -> Atoms:
-    """With ``pbc`` False across each vacuum, since most files cannot say so, and with its atoms in one piece there."""
-    result = atoms.copy()
-    if atoms.cell.rank < 3:
-        return result
-    for axis in range(3):
-        steps, gap = _unwrapped(atoms, axis)
-        if gap > VACUUM and atoms.pbc[axis]:
-            log.note("Lattice vector %d crosses a gap of %.1f angstrom, which is taken for a vacuum.", axis + 1, gap)
-        inside = np.ptp(atoms.cell.scaled_positions(atoms.positions)[:, axis]) < 1
-        if gap > VACUUM and (atoms.pbc[axis] or inside):
-            result.positions += steps[:, None] * atoms.cell[axis]
-            result.pbc[axis] = False
-    return result
+LEAST_HEIGHT = 10.8  # in a lower cell, pw.x's kernel for polar slabs cuts through its own radial tables
 
 
 def held_together(atoms: Atoms) -> int | None:
     """The dimension of its pieces, if it is a crystal of molecules, or a stack of chains or layers."""
     if not len(atoms) or atoms.cell.rank < atoms.pbc.sum() or not np.isfinite(atoms.positions).all():
         return None
-    whole = opened(atoms, logger.Logger(verbose=logger.QUIET))
+    whole = vacuum.opened(atoms)
     dimension, *others = (piece.dimension for piece in bonding.pieces(whole))
     if dimension == 3 or {*others} - {dimension}:
         return None
@@ -76,7 +50,9 @@ def in_vacuum(atoms: Atoms, extra: float, least_thickness: float = 0, like: np.n
         if len(directions) == 2 and abs(directions[0] @ directions[1]) > 0.51:
             directions = across(atoms)
     cell = atoms.cell.array.copy()
-    cell[~atoms.pbc] = directions * 2 * (max(thickness(atoms), least_thickness) + SLAB_TAILS + extra)
+    size = max(thickness(atoms), least_thickness)
+    may_be_polar = atoms.pbc.sum() == 2 and size > 1e-3
+    cell[~atoms.pbc] = directions * max(2 * (size + SLAB_TAILS + extra), LEAST_HEIGHT * may_be_polar)
     result.cell = cell
     places = result.get_scaled_positions(wrap=False)
     middle = (places.min(axis=0) + places.max(axis=0)) / 2 if atoms.pbc.sum() == 2 else places.mean(axis=0)
@@ -92,7 +68,7 @@ def in_box(molecule: Atoms, extra: float) -> tuple[Atoms, float]:
     radius = max(LEAST_BOX / 2, (distances + radii + radii[:, None]).max() + MOLECULE_TAILS) + extra
     low, high = (places - radii[:, None]).min(axis=0), (places + radii[:, None]).max(axis=0)
     edges = radius + np.maximum(high - low + MOLECULE_TAILS, LEAST_BOX / 2) + extra
-    moments = molecule.get_initial_magnetic_moments()
+    moments = molecule.arrays.get("initial_magmoms")
     return Atoms(molecule.numbers, places + (edges - low - high) / 2, cell=edges, magmoms=moments), float(radius)
 
 

@@ -16,8 +16,9 @@ from ase.data import atomic_numbers
 from ase.io.cif import CIFBlock, parse_cif
 from ase.spacegroup.spacegroup import parse_sitesym
 
+from pyscf_cm.structure.checks import WHOLE
+
 SAME_SITE = 0.1  # angstrom between the copies of an atom on a special position, whose digits are cut
-WHOLE = 0.995  # an occupancy that counts as 1
 OPERATIONS = ("_space_group_symop_operation_xyz", "_space_group_symop.operation_xyz", "_symmetry_equiv_pos_as_xyz")
 HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 NAMES = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group.name_h-m_alt")

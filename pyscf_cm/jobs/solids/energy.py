@@ -11,14 +11,14 @@ from pyscf import lib
 from pyscf.data import nist
 from pyscf.lib import logger
 
-from pyscf_cm.jobs.solids import NO_FORCES, cells, files, finished, symmetry
+from pyscf_cm.jobs.solids import NO_FORCES, files, finished
 from pyscf_cm.jobs.solids.job import NAMES, Job, Options
 from pyscf_cm.jobs.solids.results import Energy
-from pyscf_cm.jobs.solids.runs import Point
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
 from pyscf_cm.recipes.wcm.crystal import Terms
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.structure import symmetry
 
 NOT_OF_RESULTS = ("folder", "command", "executor", "verbose", "stdout", "max_memory")
 
@@ -39,18 +39,17 @@ def total_energy(source: files.Source, **given: object) -> TotalEnergy:
     if files.is_run(source):
         return TotalEnergy(*finished.terms(source, given))
     job = Job(source, given)
-    atoms = cells.opened(job.atoms, job.log)
-    atoms = job.crystal(atoms) if atoms.pbc.all() else job.in_vacuum(atoms) if atoms.pbc.any() else atoms
+    opened, name = job.opened(), job.atoms.get_chemical_formula()
 
-    def plan() -> list[Point]:
-        name = atoms.get_chemical_formula()
-        return [
-            job.point(name, atoms, job.sampling(atoms), symmetry.is_polar(atoms))
-            if atoms.pbc.any()
-            else job.molecule(name, atoms)
-        ]
+    def work() -> TotalEnergy:
+        if opened.pbc.any():
+            atoms = job.with_spin("whole", job.prepared(opened))
+            point = job.point(name, atoms, job.sampling(atoms), symmetry.is_polar(atoms))
+        else:
+            point = job.molecule(name, opened, is_derived=False)
+        return TotalEnergy(job, *job.run([point]))
 
-    return TotalEnergy(job, Terms.combined([len(job.atoms) / len(atoms)], job.run(plan)))
+    return job.carry_out(work)
 
 
 class WCM(lib.StreamObject, Keeper):
@@ -85,7 +84,7 @@ class WCM(lib.StreamObject, Keeper):
             source = source.e_tot, source.periodic
         elif not isinstance(source, str | os.PathLike):
             atoms = files.read(self.atoms)
-            source = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_initial_magnetic_moments()
+            source = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.arrays.get("initial_magmoms")
         return [source, *(getattr(self, name) for name in NAMES if name not in NOT_OF_RESULTS)]
 
     def reset(self, atoms: files.Source | None = None) -> WCM:
@@ -108,6 +107,10 @@ class WCM(lib.StreamObject, Keeper):
     @property
     def e_pbe(self) -> float | None:
         return None if self.result is None else self.result.pbe
+
+    @property
+    def warnings(self) -> list[str]:
+        return [] if self.result is None else self.result.warnings
 
     def as_dict(self) -> dict[str, object]:
         if self.result is None:

@@ -11,12 +11,11 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from pyscf.data import nist
 
-from pyscf_cm.jobs.solids import cells, checks, files, results, symmetry
+from pyscf_cm.jobs.solids import cells, files, results
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.jobs.solids.results import MEV, OURS, Result
-from pyscf_cm.jobs.solids.runs import Point
-from pyscf_cm.pbc import bonding
 from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.structure import bonding, checks, symmetry, vacuum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
 GIGAPASCALS = nist.HARTREE2J / nist.BOHR_SI**3 / 1e9
 STEP = 1.045  # between volumes
 FIRST, MOST, FITTED = 5, 13, 7  # volumes: to begin with, in all, and nearest the minimum
+# The most that a point may miss the fit: this share of the energies' range, or else this many hartree for each atom.
+SCATTER, NOISE = 0.03, 1e-6
 SMEARING = 0.005  # hartree; twice that moves sodium's lattice constant
 
 
@@ -38,9 +39,14 @@ class Fit(NamedTuple):
     cubic: Polynomial
 
 
+def _nearest(energies: np.ndarray) -> np.ndarray:
+    """The indices of the points that are fitted."""
+    return np.argsort(abs(np.arange(len(energies)) - energies.argmin()), kind="stable")[:FITTED]
+
+
 def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> Fit:
     """A minimum counts up to one step beyond the volumes."""
-    near = np.argsort(abs(np.arange(len(volumes)) - energies.argmin()), kind="stable")[:FITTED]
+    near = _nearest(energies)
     x = volumes[near] ** (-2 / 3)
     cubic = Polynomial.fit(x, energies[near], 3)
     residual = float(abs(cubic(x) - energies[near]).max())
@@ -107,7 +113,12 @@ class EquationOfState(Result):
             if fit
         }
         correlations = [point.correlation for point in self.points]
-        return {name: getattr(self, name) for name in names} | curves | {"correlations": correlations} | others
+        return (
+            {name: getattr(self, name) for name in names}
+            | curves
+            | {"correlations": correlations, "warnings": self.warnings}
+            | others
+        )
 
     def plot(self, file: str | os.PathLike[str] | None = None, ax: Axes | None = None) -> Axes:
         """Returns matplotlib's axes, and saves their figure if given a file."""
@@ -131,49 +142,50 @@ def equation_of_state(atoms: files.Source, volumes: ArrayLike | None = None, **o
     ``volumes`` are in bohr^3 per cell. Without them, five around the given one are run, and more if need be.
     """
     job = Job(atoms, options)
-    job.fields, job.width = job.accuracy.fields_under_strain, SMEARING
-    if not cells.opened(job.atoms, job.silent).pbc.all():
+    job.plan.fields, job.plan.width = job.accuracy.fields_under_strain, SMEARING
+    if not vacuum.opened(job.atoms).pbc.all():
         raise ValueError("An equation of state needs a crystal, and this cell has a vacuum or is not periodic.")
-    crystal = job.crystal(job.atoms)
+    crystal = job.prepared(job.atoms)
     pieces = bonding.pieces(crystal)
     if {1, 2} & {piece.dimension for piece in pieces}:
         raise ValueError(
             "This crystal has layers or chains, so scaling all its lengths alike would stretch their bonds. Give "
             "spacings to layer_binding or bundle_binding instead."
         )
-    own, copies = job.atoms.get_volume() / nist.BOHR**3, len(job.atoms) / len(crystal)
+    own = job.atoms.get_volume() / nist.BOHR**3
     steps = np.arange(FIRST) - FIRST // 2
-    wanted = own * STEP**steps if volumes is None else results.distances("volumes", volumes)
-    if len(wanted) < FIRST - 1:
+    first = own * STEP**steps if volumes is None else results.distances("volumes", volumes)
+    if len(first) < FIRST - 1:
         raise ValueError(f"An equation of state needs {FIRST - 1} volumes or more.")
     rigid = [piece for piece in pieces if not piece.dimension]
 
+    edge = float(np.linalg.norm(symmetry.dataset(crystal).std_lattice[0]) / nist.BOHR)
+
     def at(some: np.ndarray) -> list[Terms]:
-        scaled = [cells.strained(crystal, np.eye(3) * (volume / own) ** (1 / 3), rigid) for volume in some]
+        start, mesh = job.with_spin("crystal", crystal), job.sampling(crystal)
+        scaled = [cells.strained(start, np.eye(3) * (volume / own) ** (1 / 3), rigid) for volume in some]
         for cell in scaled:
             checks.overlaps(cell, f"Check volumes, which are per cell. {results.UNITS}")
+        return job.run([job.point(f"{cell.get_volume():.3f} cubic angstrom", cell, mesh) for cell in scaled])
 
-        def plan() -> list[Point]:
-            mesh, names = job.sampling(crystal), [f"{volume * nist.BOHR**3:.3f} cubic angstrom" for volume in some]
-            return [job.point(name, cell, mesh) for name, cell in zip(names, scaled, strict=True)]
+    def work() -> EquationOfState:
+        points = at(wanted := first)
+        while (lowest := np.argmin([point.total(job.options.recipe) for point in points])) in (0, len(points) - 1):
+            if volumes is not None or len(points) >= MOST:
+                raise RuntimeError(
+                    f"The energy still falls at {wanted[lowest] * nist.BOHR**3:.3f} cubic angstrom, where the volumes "
+                    "end. Start from a cell nearer the minimum, or give volumes around it."
+                )
+            points = at(wanted := np.union1d(wanted, wanted[lowest] * STEP ** np.array([1, 2] if lowest else [-2, -1])))
+        return EquationOfState(job, wanted, points, edge)
 
-        return [Terms.combined([copies], [terms]) for terms in job.run(plan)]
-
-    points = at(wanted)
-    while (lowest := np.argmin([point.total(job.options.recipe) for point in points])) in (0, len(points) - 1):
-        if volumes is not None or len(points) >= MOST:
-            raise RuntimeError(
-                f"The energy still falls at {wanted[lowest] * nist.BOHR**3:.3f} cubic angstrom, where the volumes end. "
-                "Start from a cell nearer the minimum, or give volumes around it."
-            )
-        more = wanted[lowest] * STEP ** np.array([1, 2] if lowest else [-2, -1])
-        wanted, points = (
-            (np.r_[wanted, more], points + at(more)) if lowest else (np.r_[more, wanted], at(more) + points)
-        )
-    edge = np.linalg.norm(symmetry.dataset(crystal).std_lattice[0]) / nist.BOHR
-    result = EquationOfState(job, wanted, points, float(edge))
+    result = job.carry_out(work)
     if not np.isfinite(result.volume):
         raise RuntimeError("These energies fit no equation of state. Take a higher accuracy, or wider volumes.")
-    if result.fits[OURS].residual > 0.03 * np.ptp(result.energies):
-        job.log.warn("The energies scatter about their equation of state. Take a higher accuracy, or ke_cutoff.")
+    fitted = result.energies[_nearest(result.energies)]
+    if (misfit := result.fits[OURS].residual) > max(SCATTER * np.ptp(fitted), NOISE * len(crystal)):
+        raise RuntimeError(
+            f"The energies scatter about their equation of state, by {MEV * misfit / len(crystal):.2g} meV per atom. "
+            "Take a higher accuracy or ke_cutoff, or wider volumes."
+        )
     return result

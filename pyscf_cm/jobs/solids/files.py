@@ -73,9 +73,7 @@ def _parse(path: Path, part: str | None) -> Atoms:
         raise ValueError("It is empty.")
     name = formats.of(text) or ("cif" if path.suffix.lower() == ".cif" else filetype(str(path)))
     if name == "cif":
-        atoms = cif.parse(text, part)
-        atoms.info["from_cif"] = True
-        return atoms
+        return cif.parse(text, part)
     if name == "espresso-in":
         return _pw_input(text)
     plain = name in ("espresso-out", "extxyz", "xyz", "vasp") and ioformats[name].acceptsfd

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 
-from pyscf_cm.jobs.solids import cells, checks, files, molecules
+from pyscf_cm.jobs.solids import files, molecules
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.jobs.solids.results import MEV, Energy
-from pyscf_cm.jobs.solids.runs import Point
 from pyscf_cm.jobs.solids.stacks import JOBS, SHAPES
-from pyscf_cm.pbc import bonding
 from pyscf_cm.recipes.wcm.binding import KILOCALORIES, KILOJOULES
 from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.runtime import notices
+from pyscf_cm.structure import bonding, vacuum
 
 
 class LatticeEnergy(Energy):
@@ -38,8 +38,7 @@ class LatticeEnergy(Energy):
 def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> list[Atoms]:
     found = []
     for source in () if molecule is None else molecule if isinstance(molecule, list | tuple) else [molecule]:
-        atoms = files.read(source)  # type: ignore[arg-type]
-        checks.structure(atoms, job.log)
+        atoms = job.checked(files.read(source), is_part=True)  # type: ignore[arg-type]
         piece, *others = bonding.pieces(atoms)
         if others or piece.dimension:
             raise ValueError(
@@ -50,14 +49,20 @@ def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> 
 
 
 def _references(job: Job, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
-    """For each of the crystal's molecules, the given one with its bonds, or else its formula, or else itself."""
+    """For each of the crystal's molecules, the given one with its bonds, or else a tautomer, or else itself."""
     chosen = []
     for rigid in own:
         isomers = [atoms for atoms in given if atoms.get_chemical_formula() == rigid.get_chemical_formula()]
         same = [atoms for atoms in isomers if molecules.species(atoms) == molecules.species(rigid)]
         if isomers and not same:
-            job.log.warn("The given %s has other bonds than the crystal's.", rigid.get_chemical_formula())
-        chosen.append((same or isomers or [rigid])[0])
+            same = [atoms for atoms in isomers if molecules.skeleton(atoms) == molecules.skeleton(rigid)]
+            if not same:
+                raise ValueError(
+                    f"The given {rigid.get_chemical_formula()} has other bonds than the crystal's, so it is another "
+                    "isomer. Give the crystal's own molecule, relaxed."
+                )
+            notices.warn(job.log, f"The given {rigid.get_chemical_formula()} is a tautomer of the crystal's molecule.")
+        chosen.append((same or [rigid])[0])
     for atoms in given:
         if not any(atoms is other for other in chosen):
             known = ", ".join(sorted({rigid.get_chemical_formula() for rigid in own}))
@@ -78,7 +83,7 @@ def lattice_energy(
     job = Job(atoms, options)
     if not job.atoms.pbc.all():
         raise ValueError("A lattice energy needs a crystal: give a cell that is periodic along all three axes.")
-    crystal = job.crystal(job.atoms)
+    crystal = job.prepared(job.atoms)
     pieces = bonding.pieces(crystal)
     if dimension := max(piece.dimension for piece in pieces):
         raise ValueError(
@@ -88,18 +93,20 @@ def lattice_energy(
     distinct, counts = zip(*molecules.distinct(crystal, pieces), strict=True)
     own = [piece.taken_from(crystal) for piece in distinct]
     molecules.refuse_salt([piece.taken_from(job.atoms) for piece in bonding.pieces(job.atoms)])
-    references = _references(job, own, _given(job, molecule))
     kinds = Counter(molecules.species(rigid) for rigid, count in zip(own, counts, strict=True) for _ in range(count))
     units = math.gcd(*kinds.values())
-    if not cells.opened(crystal, job.silent).pbc.all():
-        job.log.warn("This cell has a gap as wide as a vacuum. It is taken for a crystal all the same.")
-
-    def plan() -> list[Point]:
-        alone = [job.molecule(f"the molecule {other.get_chemical_formula()}", other) for other in references]
-        return [job.point("the crystal", crystal, job.sampling(crystal)), *alone]
-
-    terms = Terms.combined(np.array([1, *(-count for count in counts)]) / units, job.run(plan))
+    unit = [(str(kind[0]), count // units) for kind, count in kinds.items()]
+    with notices.collecting(job.warnings):
+        references = _references(job, own, _given(job, molecule))
+        if not vacuum.opened(crystal).pbc.all():
+            notices.warn(job.log, "This cell has a gap as wide as a vacuum. It is taken for a crystal all the same.")
     rigid = [reference is other for reference, other in zip(references, own, strict=True)]
     against = "rigid" if all(rigid) else "given and rigid" if any(rigid) else "given"
-    unit = [(str(kind[0]), count // units) for kind, count in kinds.items()]
-    return LatticeEnergy(job, terms, unit, units * len(job.atoms) // len(crystal), against)
+
+    def work() -> LatticeEnergy:
+        whole = job.point("the crystal", job.with_spin("crystal", crystal), job.sampling(crystal))
+        alone = [job.molecule(f"the molecule {other.get_chemical_formula()}", other) for other in references]
+        terms = Terms.combined(np.array([1, *(-count for count in counts)]) / units, job.run([whole, *alone]))
+        return LatticeEnergy(job, terms, unit, units, against)
+
+    return job.carry_out(work)

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
 from numpy.typing import ArrayLike
 from pyscf.data import nist
 
-from pyscf_cm.jobs.solids import cells, checks, files, molecules, results, sampling, stacks, symmetry
+from pyscf_cm.jobs.solids import cells, files, molecules, results, sampling, stacks
 from pyscf_cm.jobs.solids.accuracy import Reach
 from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, Curve
-from pyscf_cm.jobs.solids.runs import Point
-from pyscf_cm.jobs.solids.symmetry import is_polar
-from pyscf_cm.pbc import bonding
+from pyscf_cm.jobs.solids.results import MEV, Curve, known
 from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.structure import bonding, checks, symmetry
+from pyscf_cm.structure.symmetry import is_polar
 
 JOULES_PER_SQUARE_METRE = nist.HARTREE2J / nist.BOHR_SI**2
 
@@ -43,7 +41,7 @@ class LayerBinding(Stack):
         self.units = {**self.units, **by_area}
 
     def as_dict(self) -> dict[str, object]:
-        return super().as_dict() | {"per_atom": self.per_atom, "per_area": self.per_area}
+        return super().as_dict() | {"per_atom": known(self.per_atom), "per_area": known(self.per_area)}
 
 
 class BundleBinding(Stack):
@@ -55,7 +53,7 @@ class BundleBinding(Stack):
         self.units = {**self.units, "meV/A": (MEV / length / nist.BOHR, 1)}
 
     def as_dict(self) -> dict[str, object]:
-        return super().as_dict() | {"per_atom": self.per_atom, "per_length": self.per_length}
+        return super().as_dict() | {"per_atom": known(self.per_atom), "per_length": known(self.per_length)}
 
 
 def _formula(atoms: Atoms) -> str:
@@ -64,11 +62,11 @@ def _formula(atoms: Atoms) -> str:
 
 def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndarray, list[Terms], float]:
     """The spacings and the binding of the given cell at each; and the area or the length that binds in that cell."""
-    extra, whole = job.accuracy.vacuum, cells.opened(job.atoms, job.log)
+    extra, whole = job.plan.vacuum, job.opened()
     if whole.pbc.sum() <= dimension and len(bonding.pieces(whole)) == 1 and spacings is not None:
         whole = job.atoms  # a stack that is to be pushed together
     stacks.span(whole, dimension)
-    whole = job.crystal(whole) if whole.pbc.all() else job.in_vacuum(whole)
+    whole = job.prepared(whole)
     whole, along = stacks.aligned(whole, dimension, job.kmesh is not None or not whole.pbc.all())
     pieces, copies = bonding.pieces(whole), len(job.atoms) / len(whole)
     normals = cells.across(Atoms(cell=whole.cell, pbc=along))
@@ -83,26 +81,26 @@ def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndar
     singles = [Atoms(piece.taken_from(whole), pbc=along) for piece in distinct]
     singles = [symmetry.in_standard_frame(cells.in_vacuum(single, extra, like=whole.cell.array)) for single in singles]
     singles = [cells.in_vacuum(single, extra, like=single.cell.array) for single in singles]
-
-    def plan() -> list[Point]:
-        mesh = together = job.sampling(whole, along)
-        if (across := whole.pbc & ~along).any():
-            space = sampling.Space(moved[0].cell.array, whole.pbc, symmetry.rotations(whole))
-            reach = Reach(job.accuracy.insulator.k, job.reach(whole).q)
-            together = sampling.stacked(mesh, space, across, reach, job.kmesh)
-        if mesh.qpoints is not None:  # one piece stands for others, which lie otherwise among the q points
-            turned = np.vstack([mesh.qpoints @ turn * along for turn in symmetry.rotations(whole)]) % 1
-            mesh = replace(mesh, qpoints=sampling.fewest(turned))
-        named = [f"the stack at {x * nist.BOHR:.3f} angstrom" for x in wanted]
-        points = [job.point(name, stack, together, is_polar(stack)) for name, stack in zip(named, moved, strict=True)]
-        return points + [job.point(f"{one.get_chemical_formula()} alone", one, mesh, is_polar(one)) for one in singles]
-
-    found = job.run(plan)
+    mesh = together = job.sampling(whole, along)
+    if (across := whole.pbc & ~along).any():
+        space = sampling.Space(moved[0].cell.array, whole.pbc, along)
+        together = sampling.stacked(mesh, space, across, Reach(job.accuracy.insulator.k, job.reach(whole).q), job.kmesh)
+    runs = [
+        job.point(
+            f"the stack at {x * nist.BOHR:.3f} angstrom", job.with_spin("stack", stack), together, is_polar(stack)
+        )
+        for x, stack in zip(wanted, moved, strict=True)
+    ]
+    runs += [
+        job.point(f"{one.get_chemical_formula()} alone", job.with_spin(f"piece {index}", one), mesh, is_polar(one))
+        for index, one in enumerate(singles)
+    ]
+    found = job.run(runs)
     weights = copies * np.array([1, *(-count for count in counts)])
     vectors = whole.cell.array[along] / nist.BOHR
     size = np.sqrt(np.linalg.det(vectors @ vectors.T)) * (len(pieces) - (dimension == 2 and not whole.pbc.all()))
-    together, alone = found[: len(moved)], found[len(moved) :]
-    return wanted, [Terms.combined(weights, [stack, *alone]) for stack in together], copies * size
+    bound, alone = found[: len(moved)], found[len(moved) :]
+    return wanted, [Terms.combined(weights, [stack, *alone]) for stack in bound], copies * size
 
 
 def layer_binding(atoms: files.Source, spacings: ArrayLike | None = None, **options: object) -> LayerBinding:
@@ -111,10 +109,10 @@ def layer_binding(atoms: files.Source, spacings: ArrayLike | None = None, **opti
     ``spacings``, in bohr between the centres of rigid layers, give a curve.
     """
     job = Job(atoms, options)
-    return LayerBinding(job, *_bind(job, 2, spacings))
+    return job.carry_out(lambda: LayerBinding(job, *_bind(job, 2, spacings)))
 
 
 def bundle_binding(atoms: files.Source, spacings: ArrayLike | None = None, **options: object) -> BundleBinding:
     """The same for parallel tubes or chains. ``spacings`` are between the nearest axes."""
     job = Job(atoms, options)
-    return BundleBinding(job, *_bind(job, 1, spacings))
+    return job.carry_out(lambda: BundleBinding(job, *_bind(job, 1, spacings)))

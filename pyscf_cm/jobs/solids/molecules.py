@@ -7,8 +7,7 @@ from collections import Counter
 import numpy as np
 from ase import Atoms
 
-from pyscf_cm.jobs.solids import symmetry
-from pyscf_cm.pbc import bonding
+from pyscf_cm.structure import bonding, symmetry
 
 DIANIONS = ("O4S", "O3S", "O3S2", "CO3", "C2O4", "C4O4", "HO4P", "F6Si", "CrO4", "O4Se")  # they have even electrons
 ALKALI = (3, 11, 12, 19, 20, 37, 38, 55, 56)  # and alkaline earths: always cations
@@ -22,6 +21,11 @@ def species(molecule: Atoms) -> tuple[object, ...]:
         around = [sorted(labels[other] for other in bonds.second[bonds.first == atom]) for atom in range(len(labels))]
         labels = [hash((label, *others)) for label, others in zip(labels, around, strict=True)]
     return molecule.get_chemical_formula(), *sorted(labels)
+
+
+def skeleton(molecule: Atoms) -> tuple[object, ...]:
+    """The same for tautomers, and for a zwitterion and its neutral form."""
+    return species(molecule[molecule.numbers > 1])
 
 
 def distinct(atoms: Atoms, pieces: list[bonding.Piece]) -> list[tuple[bonding.Piece, int]]:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from pyscf import lib
 from pyscf.data import nist
 
 from pyscf_cm.pbc.hosts.espresso import program, schema, upf
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.runtime import scratch
 from pyscf_cm.runtime.resources import Resources
 
 D3 = {"input_dft": "pbe", "vdw_corr": "dft-d3", "dftd3_version": 4, "dftd3_threebody": False}
@@ -30,5 +28,5 @@ def energy(atoms: Atoms, potentials: Mapping[str, upf.Pseudo], command: program.
     cutoff = max(LEAST_CUTOFF, float(6 * np.pi**2 * waves / lattice.volume) ** (2 / 3))
     keywords = {"ecutwfc": cutoff, "conv_thr": 1e6, "occupations": "smearing", "degauss": 0.1, "nosym": True, **D3}
     text = program.input_text(structure, keywords | {"startingwfc": "random"}, "K_POINTS gamma")
-    with tempfile.TemporaryDirectory(prefix="pyscf_cm-", dir=lib.param.TMPDIR) as folder:
-        return schema.Schema(program.run(Path(folder), structure, text, command, 1, resources)).dispersion
+    with scratch.folder() as folder:
+        return schema.Schema(program.run(folder, structure, text, command, 1, resources)).dispersion

@@ -15,7 +15,7 @@ from pyscf.data import nist
 from pyscf_cm.jobs.plots import finish, new_axes
 from pyscf_cm.jobs.solids.job import Job
 from pyscf_cm.recipes.wcm.crystal import Terms
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +34,11 @@ def distances(name: str, given: ArrayLike) -> np.ndarray:
     return values
 
 
+def known(value: float | None) -> float | None:
+    """For JSON, which has no NaN."""
+    return None if value is None or np.isnan(value) else value
+
+
 def rows(
     heads: Sequence[str], body: Mapping[str, Sequence[float]], digits: Sequence[int], first: str = ""
 ) -> list[str]:
@@ -46,10 +51,10 @@ def rows(
 
 
 class Result:
-    """``settings`` are those that the job used."""
+    """``settings`` are those that the job used, and ``warnings`` those that it gave."""
 
     def __init__(self, job: Job) -> None:
-        self.recipe, self.settings = job.options.recipe, job.settings
+        self.recipe, self.settings, self.warnings = job.options.recipe, job.settings, job.warnings
 
     def methods(self, terms: Terms) -> dict[str, float]:
         """Each method's energy."""
@@ -68,7 +73,9 @@ class Result:
             f"{used['smearing']:g} Ha; k mesh {mesh} and {used['q_points']} q points, on {used['atoms_in_run']} atoms"
         )
         text += f" in {used['space_group']}." if used["space_group"] else "."
-        return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)
+        text += f" The cell's moment is {used['moment']:.2f} Bohr magnetons." if used["moment"] is not None else ""
+        texts = [text, *(f"Warning: {warning}" for warning in self.warnings)]
+        return "\n".join(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in texts)
 
 
 class Energy(Result):
@@ -100,7 +107,8 @@ class Energy(Result):
 
     def as_dict(self) -> dict[str, object]:
         """For JSON, in atomic units."""
-        return {name: getattr(self, name) for name in ("total", "correlation", "pbe", "pbe_d3", "settings")}
+        energies = {name: known(getattr(self, name)) for name in ("total", "correlation", "pbe", "pbe_d3")}
+        return energies | {"settings": self.settings, "warnings": self.warnings}
 
 
 def lowest(places: np.ndarray, energies: ArrayLike) -> tuple[float, np.ndarray]:
@@ -119,7 +127,8 @@ def lowest(places: np.ndarray, energies: ArrayLike) -> tuple[float, np.ndarray]:
 class Curve(Energy):
     """A binding against a distance. ``total`` and the rest are those at its minimum, which lies at ``distance``.
 
-    ``energies`` and ``pbe_energies`` belong to ``distances``, which may be just one.
+    ``energies`` and ``pbe_energies`` belong to ``distances``, which may be just one. If several are lowest at their
+    end, ``has_minimum`` is False, and ``total``, ``distance`` and the rest are NaN.
     """
 
     variable = ""
@@ -129,9 +138,12 @@ class Curve(Energy):
         self.energies = np.array([point.total(job.options.recipe) for point in points])
         self.pbe_energies = np.array([point.pbe for point in points])
         self.distance, weights = lowest(places, self.energies)
-        if len(places) > 1 and not places[0] < self.distance < places[-1]:
-            job.log.warn(
-                "The curve is lowest at its end, so its minimum lies beyond. Add %ss. %s", self.variable, UNITS
+        self.has_minimum = None if len(places) == 1 else bool(places[0] < self.distance < places[-1])
+        if self.has_minimum is False:
+            side, self.distance = "shorter" if self.distance == places[0] else "longer", np.nan
+            weights = np.full(len(places), np.nan)
+            notices.warn(
+                job.log, f"This curve has no minimum: it is lowest at its end. Add {side} {self.variable}s. {UNITS}"
             )
         super().__init__(job, Terms.combined(weights, points))
 
@@ -156,11 +168,12 @@ class Curve(Energy):
             for name, (x, weights) in minima.items()
         )
         table = rows(list(columns), body, [digits] * len(columns), f"{self.variable} in angstrom")
-        return [f"In {unit}", *table, f"Lowest: {found}", at, *super()._lines()]
+        return [f"In {unit}", *table, f"Lowest: {found}", *([at, *super()._lines()] if self.has_minimum else [])]
 
     def as_dict(self) -> dict[str, object]:
         curve = {f"{self.variable}s": self.distances, "energies": self.energies, "pbe_energies": self.pbe_energies}
-        return super().as_dict() | {self.variable: self.distance} | {name: row.tolist() for name, row in curve.items()}
+        minimum = {self.variable: known(self.distance), "has_minimum": self.has_minimum}
+        return super().as_dict() | minimum | {name: row.tolist() for name, row in curve.items()}
 
     def plot(self, file: str | os.PathLike[str] | None = None, ax: Axes | None = None) -> Axes:
         """Returns matplotlib's axes, and saves their figure if given a file."""

@@ -15,9 +15,10 @@ from pyscf.lib import logger
 from pyscf_cm.jobs.solids import pairwise
 from pyscf_cm.jobs.solids.sampling import Sampling
 from pyscf_cm.pbc.feynman import fluid
-from pyscf_cm.pbc.hosts.espresso import choices, program, pw, upf
+from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, pw, upf
 from pyscf_cm.pbc.reciprocal import coulomb
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.pbc.vacuum import TooLittleVacuum
 from pyscf_cm.recipes.recipe import Recipe
 from pyscf_cm.recipes.wcm import crystal
 from pyscf_cm.runtime.digest import digest
@@ -25,6 +26,8 @@ from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Values
 
 CURE = "take accuracy='quick', a smaller cell, or softer potentials"
+EDITION = 2  # of the method in a step's key. Those of the first froze semicore bands.
+CONTRADICTION = "contradiction"  # in a step's values, in place of its energies: 'metal' or 'vacuum'
 DIGITS = 8  # of a position in angstrom, so that rounding errors do not make a kept step another
 
 
@@ -51,6 +54,8 @@ class Point:
     recipe: Recipe
     fields: dict[str, float]  # the fluid's cutoff and taper
     radius: float | None = None  # of the kernel around a molecule, in bohr
+    copies: int = 1  # of these atoms in the cell that the job has asked for
+    checks_gap: bool = False  # whether the plan, and not the user, has taken it for an insulator
     executor: Executor | None = field(default=None)  # for the q points of a job that has no other step
 
     @cached_property
@@ -66,25 +71,32 @@ class Point:
         potentials = {element: digest(host.potentials[element].text) for element in {*atoms.symbols}}
         recipe = asdict(self.recipe) | {"shares": None}
         settings = [asdict(self.sampling), self.smearing, self.keywords, host.ke_cutoff, self.fields, self._kernel]
-        return digest([array.tolist() for array in system], potentials, recipe, settings)
+        return digest(EDITION, self.checks_gap, [array.tolist() for array in system], potentials, recipe, settings)
 
     @property
     def _kernel(self) -> str | float:
-        return round(self.radius, DIGITS) if self.radius else "cut" if self.atoms.pbc.sum() == 2 else "periodic"
+        return round(self.radius, DIGITS) if self.radius else "periodic" if self.atoms.pbc.all() else "cut"
+
+    @property
+    def electrons(self) -> float:
+        return sum(self.host.potentials[element].valence for element in self.atoms.symbols)
 
     def mean_field(self, log: logger.Logger) -> pw.PW:
-        host = self.host
+        host, keywords = self.host, dict(self.keywords)
+        if self.smearing == 0 and not self.atoms.get_initial_magnetic_moments().any():
+            keywords["nbnd"] = round(self.electrons / 2) + 1  # which shows the gap
+        if not choices.keeps_symmetry(self.atoms, self.sampling.kmesh, self.sampling.kshift):
+            keywords["nosym"] = True
         return pw.PW(
             self._rounded, kmesh=self.sampling.kmesh, kshift=self.sampling.kshift, ke_cutoff=host.ke_cutoff,
             smearing=self.smearing, pseudos=host.pseudos, folder=host.folder, command=host.command,
-            input_data=self.keywords, max_memory=host.max_memory, verbose=log.verbose, stdout=log.stdout,
+            input_data=keywords, max_memory=host.max_memory, verbose=log.verbose, stdout=log.stdout,
         )  # fmt: skip
 
     def plan_memory(self, resources: Resources) -> None:
         atoms, host, moments = self.atoms, self.host, self.atoms.get_initial_magnetic_moments()
         lattice, spins = Lattice(atoms.cell.array / nist.BOHR), 1 + moments.any()
-        electrons = sum(host.potentials[element].valence for element in atoms.symbols)
-        bands = int(np.ceil((electrons + abs(moments.sum())) / 2 * (1.2 if self.smearing else 1)))
+        bands = int(np.ceil((self.electrons + abs(moments.sum())) / 2 * (1.2 if self.smearing else 1)))
         labels = [f"{symbol} {moment:.4f}" for symbol, moment in zip(atoms.symbols, moments, strict=True)]
         pseudos = {label: host.potentials[label.split()[0]] for label in labels}
         structure = program.Structure(lattice, labels, atoms.positions / nist.BOHR, pseudos)
@@ -97,14 +109,56 @@ class Point:
         )
         resources.require(size, f"The run of {self.name} ({len(atoms)} atoms, {self.sampling})", CURE)
 
+    def _is_metal(self, mf: pw.PW) -> bool:
+        """Run the mean field, and tell whether it contradicts a plan that has no smearing."""
+        try:
+            run = mf.run().save
+        except program.NoConvergence:
+            if self.checks_gap:
+                return True
+            raise
+        if self.checks_gap:
+            return not gap.is_open(run, self.atoms.pbc, self.host.command, mf.resources())
+        if not run.smearing and len(run.points) == 1 and self.atoms.pbc.any() and gap.on_mesh(run) < 0:
+            raise ValueError(f"The bands of {self.name} overlap, so it is a metal. Leave out smearing=0.")
+        return False
+
     def compute(self, log: logger.Logger) -> Values:
-        mf = self.mean_field(log).run()
+        if self._is_metal(mf := self.mean_field(log)):
+            return {CONTRADICTION: np.array("metal")}
         settings = {**self.fields, **self.sampling.for_fluid, "coulomb": self._kernel, "executor": self.executor}
         settings["precision"] = "single"  # it moves an energy by 1e-7 of itself
         if self.host.folder is not None:
             settings["chkfile"] = mf.save.folder.with_name("fluid.json")
-        terms = crystal.terms(mf, self.recipe, **settings)
-        return {name: np.array(value) for name, value in asdict(terms).items()}
+        try:
+            terms = crystal.terms(mf, self.recipe, **settings)
+        except TooLittleVacuum:
+            return {CONTRADICTION: np.array("vacuum")}
+        moment = np.array(magnetism.total(mf.save))
+        return {name: np.array(value) for name, value in asdict(terms).items()} | {"moment": moment}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Quick runs of a point's structure: for its moments, or else for its gap."""
+
+    point: Point
+    of_spin: bool
+
+    @property
+    def name(self) -> str:
+        return f"the {'spin' if self.of_spin else 'gap'} of {self.point.name}"
+
+    @property
+    def key(self) -> str:
+        return digest(replace(self.point, sampling=Sampling((1, 1, 1)), smearing=0, keywords={}).key, self.of_spin)
+
+    def compute(self, log: logger.Logger) -> Values:
+        mf, atoms = self.point.mean_field(log), self.point.atoms
+        if self.of_spin:
+            return {"moments": mf.find_moments()}
+        run = mf.probe(np.zeros(len(atoms)))
+        return {"gap": np.array(gap.on_mesh(run)), "flat": np.array(magnetism.has_flat_bands(run, atoms))}
 
 
 @dataclass(frozen=True)

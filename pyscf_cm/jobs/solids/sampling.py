@@ -4,6 +4,8 @@ A set of q = j/m cannot tell a lattice vector R from zero if all its q.R differ 
 sets its error. The sets here keep the j for which some sums of components are odd, which leaves out q = 0. With all
 three components odd, that is the usual shifted mesh. With their sum odd, those R make a body-centred lattice, which
 reaches as far on a fifth of the k points.
+
+All follows from the lattice alone and keeps its symmetry, so an energy is continuous as the atoms move.
 """
 
 from __future__ import annotations
@@ -13,13 +15,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from ase import Atoms
 
-from pyscf_cm.jobs.solids import symmetry
 from pyscf_cm.jobs.solids.accuracy import Reach
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.pbc.reciprocal.zone import Grid
+from pyscf_cm.structure import lattices
 
 SCF_COST = 30  # at one k, over the fluid's for one pair of k and q
 ACROSS = 1.4  # how much further the q points must reach across a stack, where they are not shifted
@@ -37,8 +38,8 @@ _FAMILIES = {
 class Sampling:
     kmesh: Mesh
     kshift: Mesh = (0, 0, 0)
-    qpoints: np.ndarray | None = None  # with equal weights
-    qmesh: Mesh | None = None  # in their place, where the k mesh is odd and so needs new bands
+    qpoints: np.ndarray | None = None  # with equal weights; one that stands twice counts twice
+    fluid_kmesh: Mesh | None = None  # a denser one for new bands, where the user's leaves too few q points
 
     def __str__(self) -> str:
         return "k mesh {}x{}x{}".format(*self.kmesh) + f", {self.count} q points"
@@ -46,11 +47,11 @@ class Sampling:
     @property
     def count(self) -> int:
         """Of the q points."""
-        return int(np.prod(self.qmesh or 1)) if self.qpoints is None else len(self.qpoints)
+        return 1 if self.qpoints is None else len(plane_waves.keys(self.qpoints))
 
     @property
     def for_fluid(self) -> dict[str, object]:
-        return {"qmesh": self.qmesh} if self.qpoints is None else {"qpoints": self.qpoints}
+        return {"qpoints": self.qpoints, "kmesh": self.fluid_kmesh}
 
 
 def _mesh(sizes: Sequence[int] | np.ndarray) -> Mesh:
@@ -59,10 +60,18 @@ def _mesh(sizes: Sequence[int] | np.ndarray) -> Mesh:
 
 
 class Space:
-    """A lattice in angstrom, the axes along which it is sampled, and its rotations."""
+    """A lattice in angstrom, the axes along which it is sampled, and its rotations. It knows no atoms.
 
-    def __init__(self, cell: np.ndarray, periodic: Sequence[bool] | np.ndarray, rotations: np.ndarray) -> None:
-        self.lattice, self.periodic, self.rotations = Lattice(np.array(cell)), np.array(periodic), rotations
+    For a stack, ``along`` marks the axes along its layers or chains, and only rotations that keep those count.
+    """
+
+    def __init__(
+        self, cell: np.ndarray, periodic: Sequence[bool] | np.ndarray, along: np.ndarray | None = None
+    ) -> None:
+        self.lattice, self.periodic = Lattice(np.array(cell)), np.array(periodic)
+        self.rotations = lattices.rotations(cell, self.periodic)
+        if along is not None:
+            self.rotations = self.rotations[~self.rotations[:, ~along][:, :, along].any(axis=(1, 2))]
 
     def within(self, length: float) -> np.ndarray:
         """The lattice vectors that are shorter, but for zero."""
@@ -89,14 +98,8 @@ class Space:
         return (mesh for mesh in self.sizes(length, 2) if (near % mesh).any(axis=1).all() and self.keeps(mesh))
 
     def shift(self, mesh: Mesh) -> Mesh:
-        """The largest that keeps the symmetry. It leaves fewer independent points, and a smaller error.
-
-        It must keep the bare lattice's too, or pw.x adds the mesh's images: three meshes in a hexagonal cell.
-        """
-        bare = Atoms("H", cell=self.lattice.vectors, pbc=self.periodic.tolist())
-        spaces = self, Space(self.lattice.vectors, self.periodic, symmetry.rotations(bare))
-        along = (flags for flags in reversed(_PARITIES) if not flags[~self.periodic].any())
-        flags = [flags for flags in along if all(space.keeps(mesh, flags) for space in spaces)]
+        """The largest that keeps the symmetry. It leaves fewer independent points, and a smaller error."""
+        flags = [f for f in reversed(_PARITIES) if not f[~self.periodic].any() and self.keeps(mesh, f)]
         return _mesh(max(flags, key=np.sum, default=(0, 0, 0)))
 
     def skew(self, qpoints: np.ndarray, length: float) -> float:
@@ -112,6 +115,10 @@ class Space:
         tensor = np.mean([rotation.T @ tensor @ rotation for rotation in self.rotations], axis=0)
         values = np.linalg.eigvalsh(self.lattice.reciprocal.T @ tensor @ self.lattice.reciprocal)
         return float(abs(values - values.mean()).max() / (len(qpoints) * self.lattice.volume))
+
+    def with_images(self, qpoints: np.ndarray, mesh: Mesh) -> np.ndarray:
+        """The points and their images under all rotations that keep the k mesh."""
+        return fewest(np.vstack([qpoints @ turn for turn in self.rotations if Grid(mesh).is_kept_by(turn)]))
 
     def q_sets(self, mesh: Mesh, near: np.ndarray) -> Iterator[np.ndarray]:
         """Those on this mesh that take none of the vectors ``near`` for zero."""
@@ -143,7 +150,7 @@ def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float)
                 cost = size * (SCF_COST + len(qpoints))
                 if cost < least and (not space.periodic.all() or space.skew(qpoints, length) < skew):
                     best, least = Sampling(kmesh, qpoints=qpoints), cost
-    return best
+    return best and replace(best, qpoints=space.with_images(np.asarray(best.qpoints), best.kmesh))
 
 
 def choose(space: Space, reach: Reach, skew: float) -> Sampling:
@@ -155,25 +162,27 @@ def choose(space: Space, reach: Reach, skew: float) -> Sampling:
     return replace(found, kshift=space.shift(found.kmesh))
 
 
-def on_mesh(space: Space, kmesh: Mesh, kshift: Mesh, reach: Reach, skew: float) -> tuple[Sampling, bool]:
-    """For the user's k mesh; and whether its q points reach as far as they should."""
+def on_mesh(space: Space, kmesh: Mesh, kshift: Mesh, reach: Reach, skew: float) -> Sampling:
+    """For the user's k mesh. If its q points cannot reach as far as they should, the fluid gets a denser one."""
     if not space.periodic.any():
-        return Sampling((1, 1, 1)), True
+        return Sampling((1, 1, 1))
     kmesh, kshift = _mesh(np.where(space.periodic, kmesh, 1)), _mesh(space.periodic * kshift)
-    for length in reach.q * 0.9 ** np.arange(25):
-        found = _cheapest(space, iter([kmesh]), length, skew) or _cheapest(space, iter([kmesh]), length, np.inf)
-        if found:
-            return replace(found, kshift=kshift), length == reach.q
-    least = np.where(space.periodic, reach.q / np.linalg.norm(space.lattice.vectors, axis=1), 1)
-    qmesh = [next((m for m in range(1, n) if n % m == 0 and m >= x), n) for n, x in zip(kmesh, least, strict=True)]
-    return Sampling(kmesh, kshift, qmesh=_mesh(qmesh)), bool((qmesh >= least).all())
+    found = _cheapest(space, iter([kmesh]), reach.q, skew) or _cheapest(space, iter([kmesh]), reach.q, np.inf)
+    if found:
+        return replace(found, kshift=kshift)
+    own = (np.linalg.norm(space.lattice.vectors, axis=1) * kmesh)[space.periodic].min()
+    denser = choose(space, Reach(max(reach.q, 0.999 * min(own, reach.k)), reach.q), skew)
+    return Sampling(kmesh, kshift, denser.qpoints, denser.kmesh)
 
 
 def stacked(own: Sampling, space: Space, across: np.ndarray, reach: Reach, kmesh: Mesh | None) -> Sampling:
     """For a stack of layers or chains: along them, the very points that one has on its own."""
     spacings = 2 * np.pi / np.linalg.norm(space.lattice.reciprocal, axis=1)
     lengths = np.linalg.norm(space.lattice.vectors, axis=1) if across.sum() > 1 else spacings
-    least_k, least_q = (np.where(across, np.ceil(x / lengths), 1).astype(int) for x in (reach.k, ACROSS * reach.q))
+    least_k, enough, least_q = (
+        np.where(across, np.ceil(x / lengths), 1).astype(int) for x in (reach.k, reach.q, ACROSS * reach.q)
+    )
+    denser = None
     if kmesh is None:
         sizes, counts = np.where(across, least_q * -(-least_k // least_q), own.kmesh), least_q
         if not space.keeps(_mesh(sizes)):
@@ -183,9 +192,8 @@ def stacked(own: Sampling, space: Space, across: np.ndarray, reach: Reach, kmesh
         shift = next((flags for flags in shifts if space.keeps(_mesh(sizes), flags)), shifts[-1])
     else:
         sizes, shift = np.where(across, kmesh, own.kmesh), np.array(own.kshift)
-        divisors = [next((m for m in range(x, n) if n % m == 0), n) for n, x in zip(sizes, least_q, strict=True)]
-        counts = np.where(across, divisors, 1)
-    if own.qpoints is None:
-        return Sampling(_mesh(sizes), _mesh(shift), qmesh=_mesh(np.maximum(counts, own.qmesh or 1)))
-    qpoints = (own.qpoints[:, None] + plane_waves.fractions(_mesh(counts))).reshape(-1, 3)
-    return Sampling(_mesh(sizes), _mesh(shift), qpoints)
+        fluid = np.where(across, np.where(sizes < enough, least_q, sizes), own.fluid_kmesh or sizes)
+        divisors = [next((m for m in range(x, n) if n % m == 0), n) for n, x in zip(fluid, least_q, strict=True)]
+        counts, denser = np.where(across, divisors, 1), _mesh(fluid) if (fluid != sizes).any() else None
+    qpoints = (np.asarray(own.qpoints)[:, None] + plane_waves.fractions(_mesh(counts))).reshape(-1, 3)
+    return Sampling(_mesh(sizes), _mesh(shift), qpoints, denser)

@@ -8,8 +8,9 @@ import numpy as np
 from ase import Atoms
 from ase.build import make_supercell
 
-from pyscf_cm.jobs.solids import sampling, symmetry
-from pyscf_cm.pbc import bonding
+from pyscf_cm.jobs.solids import sampling
+from pyscf_cm.structure import bonding, lattices
+from pyscf_cm.structure.vacuum import lie_along
 
 SHAPES = ("molecules", "chains", "layers", "a network")
 JOBS = ("lattice_energy", "bundle_binding", "layer_binding", "equation_of_state")  # for each of those
@@ -32,11 +33,6 @@ def span(atoms: Atoms, dimension: int) -> np.ndarray:
     return periods
 
 
-def _is_along(vectors: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    rank = np.linalg.matrix_rank(periods)
-    return np.asarray(abs(vectors @ np.linalg.svd(periods)[2][rank:].T).max(axis=1) < 1e-8)
-
-
 def _with_cell(atoms: Atoms, steps: np.ndarray) -> Atoms:
     return make_supercell(atoms, steps if np.linalg.det(steps) > 0 else -steps)
 
@@ -49,10 +45,10 @@ def aligned(atoms: Atoms, dimension: int, keep_cell: bool) -> tuple[Atoms, np.nd
 
     def suits(trial: Atoms, along: np.ndarray) -> bool:
         a, b, c = np.where(along, 6, 1).tolist()
-        return sampling.Space(trial.cell.array, trial.pbc, symmetry.rotations(trial)).keeps((a, b, c))
+        return sampling.Space(trial.cell.array, trial.pbc, along).keeps((a, b, c))
 
     periods = span(atoms, dimension)
-    along = _is_along(np.eye(3), periods)
+    along = lie_along(np.eye(3), periods)
     if along.sum() == dimension and (keep_cell or suits(atoms, along)):
         return atoms, along
     if keep_cell:
@@ -62,17 +58,20 @@ def aligned(atoms: Atoms, dimension: int, keep_cell: bool) -> tuple[Atoms, np.nd
         )
     steps = np.indices((2 * SEARCH + 1,) * 3).reshape(3, -1).T - SEARCH
     steps = steps[np.argsort(np.linalg.norm(steps @ atoms.cell.array, axis=1).round(6), kind="stable")][1:]
-    inner, outer = steps[_is_along(steps, periods)], steps[~_is_along(steps, periods)]
+    inner, outer = steps[lie_along(steps, periods)], steps[~lie_along(steps, periods)]
     base = next(np.array(s) for s in itertools.combinations(inner, dimension) if np.linalg.matrix_rank(s) == dimension)
     trials = [
         np.vstack([base, rest])
         for rest in itertools.combinations(outer[: 400 if dimension == 2 else 40], 3 - dimension)
     ]
-    along, turns, first = np.arange(3) < dimension, symmetry.rotations(atoms), None
+    turns = [
+        turn for turn in lattices.rotations(atoms.cell.array, atoms.pbc) if lie_along(periods @ turn.T, periods).all()
+    ]
+    along, first = np.arange(3) < dimension, None
     for size in (1, 2, 3):
         for cell in (cell for cell in trials if abs(round(np.linalg.det(cell))) == size):
             first, coarse = cell if first is None else first, cell * np.where(along, 6, 1)[:, None]
-            images = np.linalg.inv(coarse.T) @ turns @ coarse.T
+            images = np.linalg.inv(coarse.T) @ np.array(turns) @ coarse.T
             if abs(images - images.round()).max() < 1e-6:
                 return _with_cell(atoms, cell), along
     assert first is not None

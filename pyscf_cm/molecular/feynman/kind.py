@@ -49,14 +49,12 @@ class MolecularFeynman(MolecularKind):
         return field_sets.default(mol, job.omega, core_frozen, extra or 0)
 
     def _build(self, job: Job, extra: int | None = None) -> fluid.Problem:
-        mol, spins = job.ground.mol, orbitals.occupied(job.ground, self.frozen)
+        mol, frozen = job.ground.mol, self.frozen
         core = frozen_core.chemical_core(mol)
+        if frozen is None and job.omega is not None and core < max(len(spin.indices) for spin in job.ground.spins):
+            frozen = core  # an active core would stiffen the fluid, and cost it 5 to 20% of its dispersion
+        spins = orbitals.occupied(job.ground, frozen)
         core_frozen = all(len(spin.occupations) - spin.active >= core for spin in spins)
-        if job.omega is not None and self.frozen is None and core:
-            job.warn(
-                "With range separation an active core stiffens the Feynman fluid, and costs it 5 to 20% of its "
-                "dispersion. Call set_frozen(), or give frozen=0 to keep the core active."
-            )
         fields = Fields(self._functions(job, core_frozen, extra), job.omega, self.auxbasis is None or extra is not None)
         counts, limits = [spin.counts for spin in spins], cuts.LEVELS[cuts.checked(self.cuts)]
         thin = matrices.thinning(limits, mol, fields.size, fields.may_thin)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,6 +24,7 @@ from pyscf_cm.runtime import options
 LEAST_CUTOFF = 6.0  # hartree
 TAPER = 0.4  # with the automatic cutoff
 CUTOFF_OVER_OMEGA2 = 24.0  # the interaction has fallen by exp(-12) there
+CUTOFF_FOR_EXCHANGE = 8.0  # over omega^2: the least, at which the interaction has fallen by exp(-4)
 CUTOFF_OVER_KINETIC = 20.0  # at full range
 STABLE_WINDOW = 0.5  # hartree
 METAL_STEP = 0.2  # 1/bohr between k points: 8x8x8 for aluminium
@@ -36,23 +36,18 @@ ANY_Q = (0.0123, 0.0234, 0.0345)  # one that keeps no symmetry
 
 @dataclass(frozen=True)
 class Feynman(CrystalKind[CrystalState]):
-    needs_local_potential = False
+    needs_local_potential, cuts_kernel = False, True
 
     kmesh: Mesh | None = None
     window: float = 0.0
     taper: float | None = None
     frozen: int | None = None
-    coulomb: str | float | None = None
     qpoints: meshes.Points | None = None
     precision: str = "double"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle("kmesh", options.mesh, optional=True)
-        if isinstance(self.coulomb, numbers.Real):
-            self._settle("coulomb", options.positive_number)
-        else:
-            self._settle("coulomb", options.choice, ("periodic", "cut"), optional=True)
         self._settle("qpoints", meshes.points, optional=True)
         self._settle("precision", options.choice, ("double", "single"))
         if self.qpoints is not None and self.qmesh is not None:
@@ -92,22 +87,20 @@ class Feynman(CrystalKind[CrystalState]):
         if self.window:
             self._check_window(ground, warn)
         semicore.settle(ground, self.frozen or 0, warn)
-        if self.frozen is None and ground.atoms.semicore:
-            warn(
-                "Active semicore bands stiffen the Feynman fluid: they put lithium's plasmon too high by half. Call "
-                "set_frozen(), or give frozen=0 to keep them active."
-            )
+
+    def for_response(self, job: Job) -> Feynman:
+        """Active semicore bands stiffen the fluid: they would put lithium's plasmon too high by half."""
+        return replace(self, frozen=kinds.ChemicalCore(job.ground.atoms.semicore)) if self.frozen is None else self
 
     def _frozen(self, job: Job) -> int:
-        return job.once("frozen bands", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
+        return job.once(f"frozen {self.frozen}", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
 
     def cut(self, job: Job) -> Truncation | None:
         found = job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
         if isinstance(found, Sphere) and (self.window or self._grid(job.ground).size > 1):
-            job.warn(
-                "With a window or a kmesh, a molecule keeps the periodic kernel and feels its box. Leave them out."
+            raise ValueError(
+                f"With a window or a kmesh, a molecule would feel its box. Leave them out. {vacuum.AS_CRYSTAL}"
             )
-            return None
         return found
 
     def _flat(self, job: Job) -> tuple[int, ...]:
@@ -162,7 +155,7 @@ class Feynman(CrystalKind[CrystalState]):
             return max(LEAST_CUTOFF, CUTOFF_OVER_OMEGA2 * job.omega**2)
         ground, frozen = job.ground, self._frozen(job)
         kinetic = job.once(
-            "kinetic energy",
+            f"kinetic energy above {frozen} bands",
             lambda: ground.sum_over_k(lambda bands: bands.without(frozen).kinetic_energy(ground.lattice.volume)),
         )
         per_electron = kinetic / (ground.electrons - 2 * frozen)
@@ -206,8 +199,10 @@ class Feynman(CrystalKind[CrystalState]):
                 f"The k mesh {grid.mesh} gives qmesh={mesh}, which may not hold an energy difference to 2 meV per "
                 f"atom. Use a denser k mesh, or a qmesh with a spacing of {widest}/bohr or less."
             )
-        if job.omega is not None and self.exxdiv is None and cutoff < CUTOFF_OVER_OMEGA2 / 2 * job.omega**2:
-            job.warn(
+
+    def check_exchange(self, job: Job) -> None:
+        if job.omega is not None and (cutoff := self.cutoff(job)) < CUTOFF_FOR_EXCHANGE * job.omega**2:
+            raise ValueError(
                 f"ke_cutoff={cutoff:g} cuts off the interaction at omega={job.omega:g}, and so the exchange in e_tot. "
                 f"Use {CUTOFF_OVER_OMEGA2 * job.omega**2:.3g} Ha."
             )

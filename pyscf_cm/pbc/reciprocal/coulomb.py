@@ -3,6 +3,7 @@
 v_K -> v_K [1 - exp(-K_plane L / 2) cos(K_z L / 2)],     with q_z = 0 in a cell of height L
 
 Around a molecule it is (1/r - 1/R) within R. No response feels the constant, and with no step at R a small box will do.
+Around a chain it is 2 K0(q rho) within rho = R, and keeps its value at R beyond that, so it has no step either.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
@@ -42,7 +44,28 @@ class Sphere:
         return 1 - np.sinc(np.linalg.norm(waves, axis=1) * self.radius / np.pi)
 
 
-Truncation = Cut | Sphere
+@dataclass(frozen=True)
+class Wire:
+    """Around a chain along the lattice vector ``axis``, which is perpendicular to the other two."""
+
+    lattice: Lattice
+    axis: int
+    radius: float
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(other for other in range(3) if other != self.axis)
+
+    def factor(self, waves: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(vector := self.lattice.vectors[self.axis])
+        along = np.maximum(abs(waves @ vector) * self.radius / length, 1e-9)
+        across = np.maximum(np.linalg.norm(np.cross(waves, vector), axis=1) * self.radius / length, 1e-9)
+        area = self.lattice.volume / length / (2 * np.pi * self.radius**2)
+        step = along**2 * special.k0(along) * (area * (across < 1e-6) - special.j1(across) / across)
+        return np.maximum(1 - along * special.k1(along) * special.j0(across) + step, 0)
+
+
+Truncation = Cut | Sphere | Wire
 
 
 def rows(waves: np.ndarray, omega: float | None, cut: Truncation | None) -> np.ndarray:

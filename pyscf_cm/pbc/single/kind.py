@@ -26,8 +26,8 @@ class OneFluid(CrystalKind[GroundState]):
     def check(self, ground: GroundState, warn: kinds.Warn) -> None:
         if ground.is_metal:
             warn(
-                "This is a metal. One fluid opens a gap in it (4.6 eV in aluminium), so its dielectric tensor "
-                "comes out finite and its long-range dispersion is that of an insulator. Use fluids='feynman'."
+                "This is a metal. One fluid opens a gap in it (4.6 eV in aluminium), so its long-range "
+                "dispersion is that of an insulator. Use fluids='feynman'."
             )
 
     def automatic_cutoff(self, job: Job) -> float:
@@ -45,6 +45,14 @@ class OneFluid(CrystalKind[GroundState]):
 
     def fingerprint(self, job: Job) -> object:
         return False
+
+    def for_response(self, job: Job) -> OneFluid:
+        if job.ground.is_metal:
+            raise NotImplementedError(
+                "This is a metal, and one fluid opens a gap in it, which would give it the response of an insulator. "
+                "Use fluids='feynman'."
+            )
+        return self
 
     def warn_of_response(self, job: Job) -> None:
         mesh = job.ground.kmesh

@@ -28,6 +28,7 @@ class Binding:
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self.fragments = cluster, cluster.fragments
+        self.warnings: list[str] = []
         whole, *parts = cluster.energies([cluster.whole, *cluster.singles])
         # The binding of the untuned hybrid, and what a share of 1 of each tuned functional adds to it.
         self.terms: np.ndarray = whole.terms - np.sum([part.terms for part in parts], axis=0)

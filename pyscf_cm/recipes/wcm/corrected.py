@@ -29,9 +29,9 @@ def _identity(mol: gto.Mole) -> tuple[object, ...]:
 class Corrected(lib.StreamObject, Keeper):
     """``e_tot`` is the corrected ``binding`` plus each fragment's energy in its own basis. The fragments stay fixed."""
 
-    _keys: ClassVar[set[str]] = {"fragments", "e_tot", "binding", "trajectory"}
+    _keys: ClassVar[set[str]] = {"fragments", "e_tot", "binding", "trajectory", "warnings"}
     e_tot, trajectory, _binding = Kept[float](), Kept[Sequence[object]](), Kept[Binding]()
-    _alone = Kept[list[lib.StreamObject]]()
+    _alone, warnings = Kept[list[lib.StreamObject]](), Kept[list[str]]()
 
     def __init__(self, whole: lib.StreamObject, fragments: list[Fragment]) -> None:
         self._whole, self.fragments = whole.copy(), fragments

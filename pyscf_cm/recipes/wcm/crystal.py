@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from pyscf_cm.core import functionals
 from pyscf_cm.pbc import kinetic_density
+from pyscf_cm.pbc.hosts.espresso import choices
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
+from pyscf_cm.pbc.reciprocal.coulomb import Sphere
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.recipes.recipe import Recipe
 from pyscf_cm.runtime.resources import thread_map
@@ -68,10 +70,14 @@ def terms(mf: Run, recipe: Recipe, **settings: object) -> Terms:
             f"omega-CM@PBE is fitted on PBE's orbitals, and this run has {run.xc}. Run it with PBE, or take the energy "
             "with nothing fitted, mf.CMRPA(omega=0.5).e_tot."
         )
+    if others := sorted({p.element for p in run.pseudos.values() if not choices.is_made_for(p, run.xc)}):
+        raise ValueError(choices.NOT_MADE_FOR.format(", ".join(others), run.xc))
     # With these two shapes, the energy rises with the smearing as much as the free energy falls. With the others, the
     # free energy hardly moves.
     cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)
     cm = mf.CMRPA(omega=recipe.omega, **settings)
+    if isinstance(cm.kind.cut(cm.job()), Sphere):  # a molecule's entropy is that of a degenerate level, at any smearing
+        cooling = 0.0
     untuned, gains = cm.e_tot + cooling, recipe.gains(integrate(cm.ground_state(), recipe))
-    pbe = run.e_tot - run.e_dispersion + cooling
+    pbe = run.e_tot - run.e_dispersion + cooling + cm.e_isolation
     return Terms(untuned, tuple(gains.tolist()), float(cm.e_corr_lr or 0), pbe, run.e_dispersion)

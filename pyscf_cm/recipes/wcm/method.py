@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import pickle
 import sys
@@ -32,7 +33,7 @@ from pyscf_cm.recipes.wcm.binding import Binding
 from pyscf_cm.recipes.wcm.cluster import Cluster
 from pyscf_cm.recipes.wcm.corrected import Corrected
 from pyscf_cm.recipes.wcm.restart import Restart
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.results import Keeper, Kept
@@ -65,15 +66,17 @@ class WCM(lib.StreamObject, Keeper):
         executor: a ``concurrent.futures.Executor`` for the fragments' mean fields.
         e_tot, e_mean_field, e_corr_lr: the energy and its two parts; None until ``kernel()`` has run, and again once
             the molecule or a setting has changed.
+        warnings: those that the calculation of ``e_tot`` has given.
         trajectory: the steps of the ``optimise()`` that made this object.
     """
 
-    _keys: ClassVar[set[str]] = {"recipe", "trajectory", *_OPTIONS[:-3], *_ENERGIES}
+    _keys: ClassVar[set[str]] = {"recipe", "trajectory", "warnings", *_OPTIONS[:-3], *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
     recipe: Recipe = OMEGA_CM
     e_tot, e_mean_field, e_corr_lr = Kept[float](), Kept[float](), Kept[float]()
     trajectory, _solved = Kept[Sequence[object]](), Kept[Solved]()
+    warnings = Kept[list[str]]()
     _advised = False
 
     def __init__(self, mol: gto.Mole | Sequence[gto.Mole], **settings: object) -> None:
@@ -176,7 +179,7 @@ class WCM(lib.StreamObject, Keeper):
         plan.check(self.mf, self.recipe, systems, self._forces_follow)
         self.dump_flags()
         if not self._advised and bases.lacks_diffuse_functions(self.mol):
-            logger.warn(
+            notices.warn(
                 self, "The basis has no diffuse functions, so dispersion, polarizability and C6 come out too small. "
                 "Use a basis such as aug-cc-pVDZ.",
             )  # fmt: skip
@@ -211,7 +214,8 @@ class WCM(lib.StreamObject, Keeper):
 
     def kernel(self, dm0: np.ndarray | None = None) -> float:
         """Run the mean field, from ``dm0`` or from its last density, and return ``e_tot``."""
-        (level, keep), mf = self._run_mean_field(dm0), self.mf
+        with notices.collecting() as warnings:
+            (level, keep), mf = self._run_mean_field(dm0), self.mf
         with scf_runs.releasing(mf, keep):
             resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
             tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
@@ -219,6 +223,7 @@ class WCM(lib.StreamObject, Keeper):
         long = 0.0 if fluid is None else fluid.long_range_correlation()
         self._seen = following.Seen.now(mf, self._sources)
         self._current().update(e_tot=tuned + long, e_mean_field=tuned, e_corr_lr=long, _solved=Solved(mf, grids, fluid))
+        self.warnings = warnings
         logger.note(self, "WCM  E = %.12g  (long-range correlation %.12g)", tuned + long, long)
         return tuned + long
 
@@ -270,22 +275,27 @@ class WCM(lib.StreamObject, Keeper):
         and ``spins`` have one number for each, and are needed only where there is a choice. ``folder`` keeps the
         finished mean fields and energies.
         """
-        return self.binding_of(self._fragments(atoms, charges, spins), folder, executor)
+        with notices.collecting() as warnings:
+            result = self.binding_of(self._fragments(atoms, charges, spins), folder, executor)
+        result.warnings = warnings
+        return result
 
     def binding_of(
         self, found: list[fragments.Fragment], folder: str | os.PathLike[str] | None = None,
         executor: Executor | None = None,
     ) -> Binding:  # fmt: skip
         """For fragments that are settled."""
-        level, restart = self._check(1 + len(found)), None
-        if folder is not None:
-            key = digest(self.fingerprint(), fragments.identity(found))
-            restart = Restart(Store(folder), key, logger.new_logger(self))
-        for index, fragment in enumerate(found):
-            logger.note(self, "WCM: fragment %d is %s", index, fragment)
-        result = Binding(
-            Cluster(self.mf, found, level, options.executor(executor) or self.executor, self.recipe, restart)
-        )
+        with notices.collecting() as warnings:
+            level, restart = self._check(1 + len(found)), None
+            if folder is not None:
+                key = digest(self.fingerprint(), fragments.identity(found))
+                restart = Restart(Store(folder), key, logger.new_logger(self))
+            for index, fragment in enumerate(found):
+                logger.note(self, "WCM: fragment %d is %s", index, fragment)
+            executor = options.executor(executor) or self.executor
+            with restart.keeping_warnings() if restart else contextlib.nullcontext():
+                result = Binding(Cluster(self.mf, found, level, executor, self.recipe, restart))
+        result.warnings = warnings
         logger.note(self, "WCM  binding energy = %.10g", result.total)
         return result
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from pyscf import gto
 from pyscf.lib import logger
@@ -12,8 +15,9 @@ from pyscf_cm.molecular.starts import Starts
 from pyscf_cm.recipes.counterpoise import Subset
 from pyscf_cm.recipes.recipe import Recipe
 from pyscf_cm.recipes.wcm.energy import Energy
+from pyscf_cm.runtime import notices
 from pyscf_cm.runtime.digest import digest
-from pyscf_cm.runtime.store import Store
+from pyscf_cm.runtime.store import WARNINGS, Store, warnings_of
 
 
 class Restart(Starts):
@@ -21,14 +25,29 @@ class Restart(Starts):
 
     def __init__(self, store: Store, key: str, log: logger.Logger) -> None:
         super().__init__()
-        store.prepare()
         self._store, self._key, self._log = store, key, log
+
+    @contextmanager
+    def keeping_warnings(self) -> Iterator[None]:
+        """Keep the warnings of the block, however it ends, and give again those that an earlier run has kept."""
+        key = digest(self._key, "warnings")
+        earlier = warnings_of(self._store.get(key, self._log) or {})
+        with notices.collecting() as warnings:
+            try:
+                yield
+            finally:
+                if new := [text for text in warnings if text not in earlier]:
+                    self._store.put(key, "warnings", {WARNINGS: [*earlier, *new]}, self._log)
+        for text in earlier:
+            if text not in warnings:
+                notices.warn(self._log, text)
 
     def _of_orbitals(self, mol: gto.Mole) -> str:
         return digest(self._key, "orbitals", mol.atom_charges().tolist(), mol.nelec)
 
     def density(self, mol: gto.Mole) -> np.ndarray | None:
         if (values := self._store.get(self._of_orbitals(mol), self._log)) is None:
+            self._store.prepare()
             return None
         spins = [c @ c.T / (3 - len(values)) for c in values.values()]
         return np.array([spins[0], spins[-1]])

@@ -18,8 +18,8 @@ from structures import UREA_SITES, graphite, hydrogen, urea
 from pyscf_cm import solids
 from pyscf_cm.ase import WCMCalculator
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.solids import job, symmetry
-from pyscf_cm.pbc import bonding
+from pyscf_cm.jobs.solids import job
+from pyscf_cm.structure import bonding, symmetry
 
 OPERATIONS = [
     "x,y,z",

@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from pyscf_cm.jobs.solids import sampling, symmetry
+from pyscf_cm.jobs.solids import sampling
 from pyscf_cm.jobs.solids.accuracy import LEVELS, Reach
 from pyscf_cm.pbc.reciprocal.zone import Grid
+from pyscf_cm.structure import symmetry
 
 
 def space(atoms):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +13,21 @@ from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
 from pyscf.data import nist
 
-from pyscf_cm.pbc import bonding
 from pyscf_cm.pbc.hosts.espresso import gth, schema, upf
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
+from pyscf_cm.pbc.reciprocal.zone import Grid
+from pyscf_cm.structure import bonding, lattices
 
 Pseudos = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
 
 NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(52, 55), 85, 86}
 LEAST_CUTOFF, FILE_CUTOFF = 20.0, 30.0  # hartree: with GTH, and with a file, as SG15 and PseudoDojo are made for
-SMEARING = 0.01
+SMEARING = 0.01  # hartree
+MAGNET_SMEARING = 0.005  # twice that is above the Stoner temperature of nickel
+MOLECULE_SMEARING = 0.002  # for a level that is degenerate, and so converges only when it is shared
+# A quick run, which looks for a gap or for moments, has this share of the cutoff, and k points that reach so far.
+PROBE_CUTOFF, PROBE_REACH = 0.6, 12.0
+NOT_MADE_FOR = "The potentials of {} were not made for the functional {}. Give pseudos that were."
 # 1/bohr between k points, at most.
 METAL_STEP, INSULATOR_STEP, MOLECULAR_STEP = 0.15, 0.18, 0.3
 # Angstrom of electrons, on both sides together: beyond a slab's outermost nuclei, and a molecule's covalent radii.
@@ -81,8 +87,9 @@ def pseudo(given: Pseudos, element: str, xc: str) -> upf.Pseudo:
 
 
 def is_made_for(potential: upf.Pseudo, xc: str) -> bool:
+    """The parametrisations of the LDA count as one."""
     try:
-        return schema.functional(potential.functional)[0] == xc
+        return (own := schema.functional(potential.functional)[0]) == xc or {own, xc} <= {"pz", "pw", "vwn"}
     except NotImplementedError:
         return False
 
@@ -104,14 +111,27 @@ def is_plainly_metallic(atoms: Atoms) -> bool:
     return any(metal[j[i == atom]].all() and (i == atom).sum() >= 6 for atom in np.flatnonzero(metal))
 
 
-def _is_molecular(atoms: Atoms) -> bool:
-    """Whether no chain of bonds leads from an atom to its own image."""
-    return not any(piece.dimension for piece in bonding.pieces(atoms, margin=0))
+def probe_mesh(atoms: Atoms) -> Mesh:
+    """That of a quick run. It holds the corners of the zone, where a semimetal's bands touch."""
+    sizes = 2 * np.ceil(PROBE_REACH / 2 / atoms.cell.lengths()).astype(int)
+    turns = lattices.rotations(atoms.cell.array, atoms.pbc)
+    sixfold = [turn for turn in turns if np.trace(turn) == 2 and np.linalg.det(turn) > 0]
+    thirds = (
+        (sixfold[0] != np.eye(3)).any(axis=1) if sixfold else atoms.pbc.sum() == 1
+    )  # of a hexagonal plane, or a tube
+    a, b, c = map(int, np.where(atoms.pbc, np.where(thirds & (sizes > 2), 6 * -(-sizes // 6), sizes), 1))
+    return a, b, c
+
+
+def keeps_symmetry(atoms: Atoms, mesh: Mesh, shift: Sequence[int]) -> bool:
+    """Whether the lattice's rotations keep a k mesh. If not, pw.x adds its images, unless it is given nosym."""
+    grid = Grid(mesh, tuple(np.divide(shift, mesh) / 2))
+    return all(map(grid.is_kept_by, lattices.rotations(atoms.cell.array, np.ones(3, dtype=bool), 1e-5)))
 
 
 def kmesh(atoms: Atoms, smeared: bool) -> Mesh:
     """Even along each periodic axis, so that the fluid needs no new bands."""
-    step = METAL_STEP if smeared else MOLECULAR_STEP if _is_molecular(atoms) else INSULATOR_STEP
+    step = METAL_STEP if smeared else MOLECULAR_STEP if bonding.is_molecular(atoms, margin=0) else INSULATOR_STEP
     lengths = np.linalg.norm(Lattice(atoms.cell.array / nist.BOHR).reciprocal, axis=1)
     a, b, c = (
         2 * int(np.ceil(length / step / 2)) if flag else 1 for length, flag in zip(lengths, atoms.pbc, strict=True)

@@ -12,7 +12,7 @@ from pyscf.data import elements
 
 from pyscf_cm.core import short_range
 from pyscf_cm.pbc import semicore
-from pyscf_cm.pbc.hosts.espresso import program, schema, upf
+from pyscf_cm.pbc.hosts.espresso import images, program, schema, upf
 from pyscf_cm.pbc.hosts.espresso.new_bands import NewBands
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.reciprocal import zone
@@ -125,8 +125,10 @@ def _within_bounds(points: list[KPoint], run: Save) -> list[KPoint]:
     return [replace(point, occupations=full * smearing.shares(point.energies - fermi)) for point in points]
 
 
-def semicore_bands(run: Save) -> int:
-    return sum(semicore.bands(elements.charge(p.element), p.valence) for p in map(run.pseudos.__getitem__, run.labels))
+def semicore_bands(run: Save) -> tuple[int, ...]:
+    """Those of each atom."""
+    potentials = map(run.pseudos.__getitem__, run.labels)
+    return tuple(semicore.bands(elements.charge(p.element), p.valence) for p in potentials)
 
 
 def state(
@@ -136,7 +138,7 @@ def state(
     stars = Stars({}, [(op.rotation, op.shift) for op in kept])
     return EspressoState(
         lattice=run.lattice,
-        atoms=Atoms(run.labels, run.positions, semicore_bands(run)),
+        atoms=Atoms(run.labels, run.positions, sum(semicore_bands(run)), semicore_bands(run)),
         points=[_within_bounds(_unfolded(spin, run), run) for spin in run.points],
         orbital_cutoff=run.cutoff,
         host=EspressoHost(run, command),
@@ -144,6 +146,6 @@ def state(
         stars=replace(stars, counts=zone.of(run.grid, stars).counts),
         smearing=run.smearing,
         resources=resources,
-        periodic=periodic,
+        periodic=periodic or images.periodic_axes(run),
         spares_new_bands=True,
     )

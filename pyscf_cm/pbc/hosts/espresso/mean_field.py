@@ -10,11 +10,9 @@ from pyscf import lib
 from pyscf.lib import logger
 
 from pyscf_cm.base import CMRPA
-from pyscf_cm.kinds import ChemicalCore
 from pyscf_cm.pbc.from_state import StateCMRPA
-from pyscf_cm.pbc.hosts.espresso import ground_state, new_bands, program
+from pyscf_cm.pbc.hosts.espresso import ground_state, images, new_bands, program
 from pyscf_cm.pbc.hosts.espresso.save import Save
-from pyscf_cm.pbc.reciprocal.coulomb import Sphere
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -104,10 +102,7 @@ class EspressoCMRPA(StateCMRPA):
         return [mf.e_tot, mf.converged and mf.save.positions, mf.periodic]
 
     def _semicore_bands(self) -> int:
-        return ground_state.semicore_bands(self._scf.save)
-
-    def _given(self) -> dict[str, object]:
-        return {"frozen": ChemicalCore(self._semicore_bands()), **super()._given()}
+        return sum(ground_state.semicore_bands(self._scf.save))
 
     def _state(self) -> CrystalState:
         mf, resources = self._scf, self._resources()
@@ -119,14 +114,15 @@ class EspressoCMRPA(StateCMRPA):
         if self._divergence() == "ewald" or self._method().omega is None or self._method().sr_xc == "gould-dobson":
             raise NotImplementedError(ground_state.NO_EXCHANGE)
         super()._check_exchange()
+        _ = self.e_isolation
+
+    @property
+    def e_isolation(self) -> float:
+        """What takes the images out of the run's own electrostatics, if it had them across a vacuum. In hartree."""
+        return self._once("isolation", lambda: images.correction(self._scf.save, self.kind.cut(self.job())))
 
     def _energy_without_xc(self) -> float:
-        if isinstance(self.kind.cut(self.job()), Sphere) and "assume_isolated" not in self._scf.save.keywords:
-            self._warn_once(
-                "This molecule's run has periodic electrostatics, so e_tot depends on the box if it has a dipole. Run "
-                "pw.x with assume_isolated='mt'."
-            )
-        return super()._energy_without_xc()
+        return super()._energy_without_xc() + self.e_isolation
 
     def _identity(self) -> tuple[list[object], list[float]]:
         (exact, close), run = super()._identity(), self._scf.save

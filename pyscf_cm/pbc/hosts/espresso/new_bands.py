@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import tempfile
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
-from pyscf import lib
 
 from pyscf_cm.pbc.hosts.espresso import files, program, save, schema
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.hosts.espresso.schema import Schema
 from pyscf_cm.pbc.state import CrystalState, KPoint
+from pyscf_cm.runtime import scratch, writing
 from pyscf_cm.runtime.resources import Resources
 
 SAME_BANDS = 1e-3  # hartree: with pw.x's default conv_thr, a run's own bands come back within this
@@ -45,14 +43,13 @@ def solve(run: Save, ks: np.ndarray, count: int, command: program.Command, resou
     }
     card = "\n".join(["K_POINTS crystal", str(len(ks)), *(f"{program.row(k)} 1" for k in ks)])
     resources.log.note("pw.x: %d bands at %d new k points", count, len(ks) - 1)
-    with tempfile.TemporaryDirectory(prefix="pyscf_cm-", dir=lib.param.TMPDIR) as name:
-        (start := Path(name) / f"{program.PREFIX}.save").mkdir()
-        files.write_density(start, run.density, run.lattice.reciprocal)
-        (start / schema.NAME).write_bytes(run.xml)
+    with scratch.folder() as folder:
+        with writing.explaining(folder):
+            (start := folder / f"{program.PREFIX}.save").mkdir()
+            files.write_density(start, run.density, run.lattice.reciprocal)
+            (start / schema.NAME).write_bytes(run.xml)
         text = program.input_text(structure, keywords, card)
-        found = save.read_bands(
-            Schema(program.run(Path(name), structure, text, command, len(ks), resources)), resources
-        )
+        found = save.read_bands(Schema(program.run(folder, structure, text, command, len(ks), resources)), resources)
     for old, new in zip(run.points, found, strict=True):
         filled = old[0].energies[abs(old[0].occupations) > 0.01]
         if abs(new[-1].energies[: len(filled)] - filled).max(initial=0) > SAME_BANDS:

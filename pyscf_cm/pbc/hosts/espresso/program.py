@@ -21,6 +21,7 @@ from pyscf import lib
 
 from pyscf_cm.pbc.hosts.espresso.upf import Pseudo
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.runtime import writing
 from pyscf_cm.runtime.resources import REPORT_SECONDS, Resources
 
 Command = str | os.PathLike[str] | Sequence[str] | None
@@ -30,6 +31,10 @@ PREFIX, INPUT, OUTPUT = "pwscf", "pw.in", "pw.out"
 SECTIONS = ("control", "system", "electrons")
 # For Open MPI. It counts cores where PySCF counts threads, and its search for networks takes over a second.
 ON_ONE_NODE = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,ofi,uct,openib"}
+# Each mpirun would bind its ranks from core 0 on, whatever else runs there. These are for Open MPI 4 and 5.
+UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
+FULL_DISK = 2e7  # bytes: with less than this free, a failure of pw.x is put down to the disk
+SPELLED_OUT = {"vwn": "sla+vwn", "olyp": "nox+lyp+optx+blyp"}  # by its short name, pw.x takes another functional
 GRACE = 3.0  # seconds for pw.x to end by itself
 BUFFERS, MESHES = 9, 14  # its arrays beside the bands: sets of bands at one k, and complex meshes for each spin
 
@@ -70,14 +75,14 @@ def _command_line(command: Command, k_points: int) -> tuple[list[str], dict[str,
     words, cores = _words(command), lib.num_threads()
     words[0] = os.path.abspath(shutil.which(words[0]) or words[0])
     if len(words) > 1:
-        return words, dict(os.environ)
+        return words, {**UNBOUND, **os.environ}
     if cores > 1 and (launcher := _launcher(Path(words[0]).resolve())):
         pools = max(
             n for n in range(1, cores + 1) if cores % n == 0 and (n == 1 or k_points % n == 0 or k_points > 4 * n)
         )
         words = [launcher, "-np", str(cores), *words, "-nk", str(pools)]
-        return words, {**ON_ONE_NODE, **os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return words, {**os.environ, "OMP_NUM_THREADS": str(cores)}
+        return words, {**ON_ONE_NODE, **UNBOUND, **os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return words, {**UNBOUND, **os.environ, "OMP_NUM_THREADS": str(cores)}
 
 
 def _literal(name: str, value: object) -> str:
@@ -122,6 +127,8 @@ def input_text(structure: Structure, keywords: Mapping[str, object], k_card: str
     for name in keywords:
         if not re.fullmatch(r"[a-z]\w*(\([\d,]+\))?", name):
             raise ValueError(f"{name!r} is no keyword of pw.x.")
+    if "input_dft" in keywords:
+        keywords = {**keywords, "input_dft": SPELLED_OUT.get(str(keywords["input_dft"]), keywords["input_dft"])}
     nested = Namelist({**keywords, **fixed})
     nested.to_nested("pw")
     if lost := sorted({*keywords} - {name for section in SECTIONS for name in nested.get(section, {})}):
@@ -179,9 +186,12 @@ def _message(output: str) -> str:
 def run(folder: Path, structure: Structure, text: str, command: Command, k_points: int, resources: Resources) -> Path:
     """Returns the folder ``prefix.save``."""
     words, environment = _command_line(command, k_points)
-    for label, name in _species(structure).items():
-        (folder / f"{name}.upf").write_bytes(structure.pseudos[label].text)
-    (folder / INPUT).write_text(text)
+    with writing.explaining(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for label, name in _species(structure).items():
+            (folder / f"{name}.upf").write_bytes(structure.pseudos[label].text)
+        (folder / INPUT).write_text(text)
+        (folder / OUTPUT).touch()
     resources.log.info("%s in %s", shlex.join(words), folder)
     # The shell sees fixed text alone. Its watcher ends the group when our end of the pipe closes, even if we are
     # killed.
@@ -218,16 +228,26 @@ def run(folder: Path, structure: Structure, text: str, command: Command, k_point
             _end(process)
     output = (folder / OUTPUT).read_text(errors="replace")
     if process.returncode or "JOB DONE" not in output or "convergence NOT achieved" in output:
+        if "No space left" in output or "quota exceeded" in output or shutil.disk_usage(folder).free < FULL_DISK:
+            raise OSError(
+                f"pw.x cannot write to {folder}: the disk is full. Free some space, or give another folder or "
+                "PYSCF_TMPDIR."
+            )
         cure = "\nGive smearing, or input_data such as mixing_beta=0.2 and electron_maxstep=300." * (
             "NOT achieved" in output
         )
         cure += "\nIt may be older than the pw.x that made the run. Give that one as command." * (
             "reading xml" in output
         )
-        raise Failure(f"pw.x failed (exit code {process.returncode}). It says:\n{_message(output)}{cure}")
+        kind = NoConvergence if "NOT achieved" in output else Failure
+        raise kind(f"pw.x failed (exit code {process.returncode}). It says:\n{_message(output)}{cure}")
     resources.log.info("pw.x took %.1f s", time.perf_counter() - start)
     return folder / f"{PREFIX}.save"
 
 
 class Failure(RuntimeError):
     """pw.x has run, and has not finished its work."""
+
+
+class NoConvergence(Failure):
+    """The SCF has run out of steps."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import shutil
-import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,32 +12,27 @@ from typing import ClassVar
 
 import numpy as np
 from ase import Atoms
-from pyscf import lib
 from pyscf.data import nist
 from pyscf.lib import logger
 from pyscf.pbc.gto import Cell
 
 from pyscf_cm.host import inputs
-from pyscf_cm.pbc.hosts.espresso import choices, program, save, schema
+from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, save, schema, unsupported
 from pyscf_cm.pbc.hosts.espresso.mean_field import SETTINGS, Run
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.reciprocal import symmetry, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import options, scratch, writing
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.runtime.store import Store
+from pyscf_cm.structure import vacuum
 
 FINISHED, MARK = "finished.json", {"format": "pyscf_cm pw.x run", "version": 1}
 CONVERGENCE = 1e-10  # rydberg for each electron. The fluid's energy has the density's error in first order.
 ONE_SPIN = 1e-6  # with no electron of the other spin, a GGA's SCF stalls below this
-LEAST_GAP = 4e-3  # hartree
+ATOM_STEPS = 40  # within which an atom with whole occupations converges, if it ever does
 OURS = ("calculation", "prefix", "outdir", "wfcdir", "pseudo_dir", "disk_io", "ibrav", "nat", "ntyp")
-UNSUPPORTED = {
-    "noncolin": "non-collinear spin",
-    "lspinorb": "spin-orbit coupling",
-    "lda_plus_u": "DFT+U",
-    "tot_charge": "a charged cell",
-}
 
 
 def as_atoms(given: Atoms | Cell) -> Atoms:
@@ -57,12 +51,16 @@ def as_atoms(given: Atoms | Cell) -> Atoms:
     )  # fmt: skip
 
 
-def _gap(run: Save) -> float:
-    """Infinite if there are no empty bands."""
-    levels, shares = (
-        np.concatenate([getattr(p, name) for spin in run.points for p in spin]) for name in ("energies", "occupations")
-    )
-    return float(levels[shares < 0.5].min(initial=np.inf) - levels[shares >= 0.5].max())
+def _is_finished(folder: Path) -> bool:
+    """A mark that is missing, empty or damaged leaves the run to be done again."""
+    try:
+        mark = json.loads((folder / FINISHED).read_bytes())
+        later = mark["format"] == MARK["format"] and mark["version"] > MARK["version"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return False
+    if later:
+        raise ValueError(f"{folder} was written by a later version of pyscf_cm. Upgrade, or take another folder.")
+    return bool(mark == MARK)
 
 
 def irreducible(structure: program.Structure, mesh: Mesh, shift: Sequence[int]) -> int:
@@ -80,10 +78,7 @@ def user_keywords(input_data: Mapping[str, object] | None) -> dict[str, object]:
             raise ValueError(
                 f"PW sets {name} itself. Take it out of input_data; the options folder and pseudos give paths."
             )
-        if value and (name in UNSUPPORTED or name.startswith("hubbard")):
-            raise NotImplementedError(
-                f"CMRPA cannot use {UNSUPPORTED.get(name, 'DFT+U')}. Take {name} out of input_data."
-            )
+    unsupported.check_keywords(given)
     return given
 
 
@@ -95,6 +90,8 @@ def check_shift(kshift: Sequence[int]) -> list[int]:
 
 class PW(Run, Keeper):
     """``PW(atoms, ...).run()``. ASE's ``pbc`` says which axes are vacuum, and its initial moments switch on spin.
+
+    If the atoms have no initial moments and may be magnetic, quick runs find them.
 
     Options:
         kmesh: through Gamma. ke_cutoff: the bands', in hartree. Both are automatic with None.
@@ -144,14 +141,19 @@ class PW(Run, Keeper):
             system = [inputs.of_molecule(atoms), atoms.lattice_vectors()]
         else:
             system = [atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_initial_magnetic_moments()]
+            system += [magnetism.are_stated(atoms)]
         shift = [self.kshift] if np.any(self.kshift) else []  # a stored digest has none
         return [system, self.kmesh, self.ke_cutoff, self.xc, self.smearing, self.pseudos, self.input_data, *shift]
 
     @property
     def periodic(self) -> tuple[bool, ...] | None:
-        if isinstance(self.atoms, Cell) and self.atoms.dimension == 3:
-            return None
-        return tuple(map(bool, as_atoms(self.atoms).pbc))
+        """None if all axes are said to be periodic, as most files say of any cell. The density then tells."""
+        return None if (flags := self._opened().pbc).all() else tuple(map(bool, flags))
+
+    def _opened(self) -> Atoms:
+        """With its box, and with the vacuum that its voids show, unless the user's k mesh belongs to this cell."""
+        atoms = as_atoms(self.atoms)
+        return self._once("atoms", lambda: choices.with_box(vacuum.opened(atoms) if self.kmesh is None else atoms))
 
     def _structure(self, atoms: Atoms, xc: str) -> tuple[program.Structure, dict[str, object]]:
         """With the keywords for its spin. Atoms with different moments are different species."""
@@ -164,7 +166,7 @@ class PW(Run, Keeper):
             )
         by_element = {element: choices.pseudo(self.pseudos, element, xc) for element in set(atoms.symbols)}
         if others := sorted(name for name, found in by_element.items() if not choices.is_made_for(found, xc)):
-            logger.warn(self, "The potentials of %s were not made for xc=%r.", ", ".join(others), xc)
+            raise ValueError(choices.NOT_MADE_FOR.format(", ".join(others), xc))
         labels = [f"{symbol} {moment + 0.0:.4f}" for symbol, moment in zip(atoms.symbols, moments, strict=True)]
         pseudos = {label: by_element[label.split()[0]] for label in labels}
         spin: dict[str, object] = {"nspin": 2} if moments.any() else {}
@@ -178,23 +180,21 @@ class PW(Run, Keeper):
             Lattice(atoms.cell.array / nist.BOHR), labels, atoms.positions / nist.BOHR, pseudos
         ), spin
 
-    def _run(self, structure: program.Structure, keywords: dict[str, object], mesh: Mesh, bands: int) -> Save:
-        shift = check_shift(self.kshift)
+    def _run(
+        self, structure: program.Structure, keywords: dict[str, object], mesh: Mesh, shift: Sequence[int], bands: int
+    ) -> Save:
         gamma = mesh == (1, 1, 1) and not any(shift)
         card = "gamma" if gamma else "automatic\n" + " ".join(map(str, (*mesh, *shift)))
         text = program.input_text(structure, keywords, f"K_POINTS {card}")
         resources, name = self.resources(), digest(text, [pseudo.text for pseudo in structure.pseudos.values()])[:16]
         folder = None if self.folder is None else Path(self.folder).expanduser() / f"pw-{name}"
-        if folder is not None and (folder / FINISHED).is_file():
-            if (folder / FINISHED).read_text() != json.dumps(MARK):
-                raise ValueError(
-                    f"{folder} was written by a later version of pyscf_cm. Upgrade, or take another folder."
-                )
+        if folder is not None and _is_finished(folder):
             try:
                 return save.read(folder, resources)
             except (ValueError, FileNotFoundError) as error:
                 logger.warn(self, "The kept run is of no use, and is run again: %s", error)
-                (folder / FINISHED).unlink()
+                with writing.explaining(folder):
+                    (folder / FINISHED).unlink()
         points = irreducible(structure, mesh, shift)
         program.plan_memory(
             structure,
@@ -205,9 +205,8 @@ class PW(Run, Keeper):
         )
         program.require(self.command)
         if folder is None:
-            folder = Path(tempfile.mkdtemp(prefix="pyscf_cm-", dir=lib.param.TMPDIR))
+            folder = scratch.new_folder()
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        folder.mkdir(parents=True, exist_ok=True)
         logger.note(
             self,
             "pw.x: ke_cutoff = %g Ha, kmesh = %s, %s occupations",
@@ -216,31 +215,56 @@ class PW(Run, Keeper):
             keywords["occupations"],
         )
         run = save.read(program.run(folder, structure, text, self.command, points, resources), resources)
-        (folder / "finished.tmp").write_text(json.dumps(MARK))
-        (folder / "finished.tmp").replace(folder / FINISHED)
+        writing.write(folder / FINISHED, json.dumps(MARK))
         return run
 
-    def kernel(self) -> float:
-        """Run pw.x, and return ``e_tot``."""
-        self._forget()
-        given, atoms = user_keywords(self.input_data), choices.with_box(as_atoms(self.atoms))
+    def _cutoff(self, xc: str) -> float:
+        if self.ke_cutoff is not None:
+            return options.positive_number("ke_cutoff", self.ke_cutoff)
+        potentials = [choices.pseudo(self.pseudos, element, xc) for element in set(as_atoms(self.atoms).symbols)]
+        return choices.cutoff(potentials, self.pseudos is not None)
+
+    def probe(self, moments: np.ndarray) -> Save:
+        """A quick, smeared run of these atoms, whose moments are free to change from the given ones."""
+        atoms, given = self._opened().copy(), user_keywords(self.input_data)
+        atoms.set_initial_magnetic_moments(moments)
+        xc = schema.functional(str(given.get("input_dft", self.xc)))[0]
+        structure, keywords = self._structure(atoms, xc)
+        keywords.pop("tot_magnetization", None)
+        filled = round(sum(structure.pseudos[label].valence for label in structure.labels) / 2 + abs(moments).sum() / 2)
+        keywords |= {
+            "input_dft": xc, "ecutwfc": 2 * choices.PROBE_CUTOFF * self._cutoff(xc), "conv_thr": 1e-5 * len(atoms),
+            "occupations": "smearing", "smearing": "fd", "degauss": 2 * choices.MAGNET_SMEARING,
+            "nbnd": (bands := max(round(1.2 * filled), filled + 4)), "mixing_beta": 0.4,
+            "mixing_mode": "plain" if atoms.pbc.all() else "local-TF",
+        }  # fmt: skip
+        if not choices.keeps_symmetry(atoms, mesh := choices.probe_mesh(atoms), (0, 0, 0)):
+            keywords["nosym"] = True
+        return self._run(structure, keywords, mesh, (0, 0, 0), bands)
+
+    def find_moments(self) -> np.ndarray:
+        """The starting moments of the lowest state that quick runs find, in Bohr magnetons."""
+        atoms = self._opened()
+        logger.note(self, "The spin of %s is not given, so it is looked for.", formula := atoms.get_chemical_formula())
+        moments = magnetism.find(atoms, self.probe)
+        found = sorted({f"{moment:+.1f} on {symbol}" for symbol, moment in zip(atoms.symbols, moments, strict=True)})
+        logger.note(self, "%s has %s.", formula, "moments of " + ", ".join(found) if moments.any() else "no moments")
+        return moments
+
+    def _solve(self, atoms: Atoms, given: dict[str, object]) -> Save:
+        """The SCF from the atoms' own moments, with smearing if that is given or needed."""
         xc = schema.functional(str(given.pop("input_dft", self.xc)))[0]
         structure, keywords = self._structure(atoms, xc)
-        if self.ke_cutoff is None:
-            cutoff = choices.cutoff(list(structure.pseudos.values()), self.pseudos is not None)
-        else:
-            cutoff = options.positive_number("ke_cutoff", self.ke_cutoff)
         electrons = sum(structure.pseudos[label].valence for label in structure.labels)
-        keywords |= {"input_dft": xc, "ecutwfc": 2 * cutoff, "conv_thr": CONVERGENCE * electrons}
-        if not atoms.pbc.any():
+        keywords |= {"input_dft": xc, "ecutwfc": 2 * self._cutoff(xc), "conv_thr": CONVERGENCE * electrons}
+        if is_molecule := not atoms.pbc.any():
             keywords["assume_isolated"] = "mt"
         unpaired = abs(float(str((keywords | given).get("tot_magnetization", 0))))
         if unpaired == electrons:
             keywords["conv_thr"] = ONE_SPIN
-        whole = (electrons + unpaired) % 2 == 0 and (
-            (keywords | given).get("nspin", 1) == 1 or "tot_magnetization" in keywords | given
-        )
-        if not whole and not atoms.pbc.any() and "nspin" not in keywords | given:
+        has_spin, shift = (keywords | given).get("nspin", 1) != 1, check_shift(self.kshift)
+        whole = (electrons + unpaired) % 2 == 0 and (not has_spin or "tot_magnetization" in keywords | given)
+        if not whole and is_molecule and "nspin" not in keywords | given:
             raise ValueError("This molecule has an odd number of electrons. Give its atoms initial magnetic moments.")
 
         def attempt(width: float) -> Save:
@@ -248,30 +272,51 @@ class PW(Run, Keeper):
             filled, occupations = round((electrons + unpaired) / 2), dict[str, object](occupations="fixed")
             if width:
                 occupations = {"occupations": "smearing", "smearing": "fd", "degauss": 2 * width}
+                occupations |= {} if choices.keeps_symmetry(atoms, mesh, shift) else {"nosym": True}
             elif watching:
-                occupations["nbnd"] = filled + 1
-            return self._run(
-                structure,
-                keywords | occupations | given,
-                mesh,
-                max(round(1.2 * filled), filled + 4) if width else filled + 1,
-            )
+                occupations |= {"nbnd": filled + 1} | ({"electron_maxstep": ATOM_STEPS} if is_atom else {})
+            bands = max(round(1.2 * filled), filled + 4) if width else filled + 1
+            if width and unpaired:
+                occupations["nbnd"] = bands
+            return self._run(structure, keywords | occupations | given, mesh, shift, bands)
 
         watching = self.smearing is None and "occupations" not in given  # for a gap
+        is_atom = is_molecule and has_spin and len(atoms) == 1
+        width = choices.MOLECULE_SMEARING if is_molecule else choices.MAGNET_SMEARING if has_spin else choices.SMEARING
         if self.smearing is not None:
-            run = attempt(options.positive_number("smearing", self.smearing, or_zero=True))
-        elif given.get("occupations") == "smearing" or (watching and (not whole or choices.is_plainly_metallic(atoms))):
-            run = attempt(choices.SMEARING)
-        else:
-            try:
-                run = attempt(0)
-                gapless = watching and _gap(run) < LEAST_GAP and "nspin" not in keywords
-            except program.Failure as error:
-                if not (gapless := watching and "NOT achieved" in str(error)):
-                    raise
-            if gapless:
-                logger.note(self, "pw.x finds no gap, or no convergence, and runs again with smearing")
-                run = attempt(choices.SMEARING)
+            return attempt(options.positive_number("smearing", self.smearing, or_zero=True))
+        if given.get("occupations") == "smearing" or (watching and (not whole or choices.is_plainly_metallic(atoms))):
+            return attempt(width)
+        try:
+            run = attempt(0)
+            if not watching or has_spin or self._has_gap(run, atoms.pbc):
+                return run
+        except program.NoConvergence:
+            if not watching:
+                raise
+        logger.note(self, "pw.x finds no gap, or no convergence, and runs again with smearing")
+        return attempt(width)
+
+    def _has_gap(self, run: Save, periodic: np.ndarray) -> bool:
+        """The answer is kept beside the run, since it may have taken pw.x to find it."""
+        store, log = Store(None if self.folder is None else run.folder.parent), logger.new_logger(self)
+        if (values := store.get(key := digest("gap", run.e_tot), log)) is None:
+            values = {"is_open": np.array(gap.is_open(run, periodic, self.command, self.resources()))}
+            store.put(key, "the gap", values, log)
+        return bool(values["is_open"])
+
+    def kernel(self) -> float:
+        """Run pw.x, and return ``e_tot``."""
+        self._forget()
+        given, atoms = user_keywords(self.input_data), self._opened().copy()
+        is_free = not magnetism.are_stated(atoms) and not {"nspin", "tot_magnetization"} & {*given}
+        if probed := is_free and magnetism.is_in_doubt(atoms):
+            atoms.set_initial_magnetic_moments(self.find_moments())
+        run = self._solve(atoms, dict(given))
+        if is_free and not probed and run.smearing and magnetism.has_flat_bands(run, atoms):
+            atoms.set_initial_magnetic_moments(moments := self.find_moments())
+            run = self._solve(atoms, given) if moments.any() else run
         self._save = run
-        logger.note(self, "pw.x  E = %.10f", run.e_tot)
+        moment = f", moment {magnetism.total(run):.2f}" * (len(run.points) > 1)
+        logger.note(self, "pw.x  E = %.10f%s", run.e_tot, moment)
         return run.e_tot

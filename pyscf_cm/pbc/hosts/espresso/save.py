@@ -42,7 +42,8 @@ class Save:
     e_xc: float
     e_dispersion: float
     xml: bytes  # which pw.x 7 wants to see before it finds new bands
-    e_entropy: float = 0.0  # the smearing's -TS
+    e_entropy: float  # the smearing's -TS
+    weights: np.ndarray  # of the run's own k
 
 
 def locate(folder: str | os.PathLike[str]) -> Path:
@@ -121,13 +122,13 @@ def _grid(xml: Schema, operations: list[Operation]) -> Grid:
     )
 
 
-def _check_density(save: Save, weights: np.ndarray) -> None:
+def _check_density(save: Save) -> None:
     """The bands must give the stored density, on its longest waves."""
     cutoff = (6 * np.pi**2 * LONGEST_WAVES / save.lattice.volume) ** (2 / 3) / 2
     miller = save.lattice.sphere(np.zeros(3), cutoff)[0]
     half = miller[: (len(miller) + 1) // 2]  # the others are their negatives
     spectrum = np.zeros(2 * abs(miller).max(axis=0) + 1, dtype=complex)
-    for weight, point in (pair for spin in save.points for pair in zip(weights, spin, strict=True)):
+    for weight, point in (pair for spin in save.points for pair in zip(save.weights, spin, strict=True)):
         filled, waves = point.select(abs(point.occupations) > 1e-6), np.asarray(point.miller)
         kets = np.vstack([filled.orbitals * filled.occupations, np.zeros(len(filled.occupations))])
         places = plane_waves.find((half[:, None] + waves).reshape(-1, 3), waves).reshape(len(half), -1)
@@ -138,6 +139,18 @@ def _check_density(save: Save, weights: np.ndarray) -> None:
     stored = save.density.values[0, plane_waves.find(miller, save.density.miller)]
     if len(save.density.values) != len(save.points) or abs(ours - stored).max() > SAME_DENSITY * abs(stored).max():
         raise _overwritten(save.folder)
+
+
+def _check_mesh(save: Save) -> None:
+    """Where the lattice's symmetry does not keep the mesh, pw.x may add its images, which take electrons."""
+    operations = [sign * operation.rotation for operation in save.operations for sign in (1, -1)]
+    mesh = plane_waves.keys(save.grid.points)
+    shares = np.array([len(plane_waves.keys(point.k @ operations) & mesh) for point in save.points[0]])
+    if save.smearing and not np.allclose(shares / shares.sum(), save.weights, atol=1e-5):
+        raise NotImplementedError(
+            "The lattice's symmetry does not keep this metal's k mesh, so pw.x has added points that are not on it. "
+            "Run it again with nosym=.true., or on a mesh that is not shifted."
+        )
 
 
 def _check_hartree(save: Save, energy: float) -> None:
@@ -178,9 +191,11 @@ def read(folder: str | os.PathLike[str], resources: Resources) -> Save:
         xml.energy("etot") - xml.energy("demet"),
         xml.energy("etxc"),
         xml.dispersion,
-        xml.path.read_bytes(),
+        xml.content,
         xml.energy("demet"),
+        xml.levels()[1],
     )
+    _check_mesh(save)
     _check_hartree(save, xml.energy("ehart"))
-    _check_density(save, xml.levels()[1])
+    _check_density(save)
     return save

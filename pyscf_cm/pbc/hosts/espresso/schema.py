@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import html
 import re
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
-from pyscf_cm.pbc.hosts.espresso import upf
+from pyscf_cm.pbc.hosts.espresso import unsupported, upf
 from pyscf_cm.pbc.hosts.espresso.files import RUN_AGAIN
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.reciprocal.symmetry import Operation
@@ -19,7 +20,7 @@ NAME = "data-file-schema.xml"
 FUNCTIONALS = {
     ("pz", "lda", "sla pz nogx nogc", "sla pz"): "LDA_X,LDA_C_PZ",
     ("pw", "sla pw nogx nogc", "sla pw"): "LDA_X,LDA_C_PW",
-    ("vwn", "sla vwn nogx nogc", "sla vwn"): "LDA_X,LDA_C_VWN",
+    ("vwn", "sla vwn nogx nogc", "sla vwn", "xc 001i 002i 000i 000i 000i 000i"): "LDA_X,LDA_C_VWN",
     ("pbe", "sla pw pbx pbc", "sla pw pbe pbe"): "GGA_X_PBE,GGA_C_PBE",
     ("pbesol", "sla pw psx psc"): "GGA_X_PBE_SOL,GGA_C_PBE_SOL",
     ("revpbe", "sla pw revx pbc"): "GGA_X_PBE_R,GGA_C_PBE",
@@ -34,12 +35,17 @@ SHAPES = {"gaussian": "gaussian", "fd": "fermi", "mp": "methfessel-paxton", "mv"
 # Keywords of pw.x that change the potential, by their place in the file.
 OF_POTENTIAL = {
     "assume_isolated": "output/boundary_conditions/assume_isolated",
+    "esm_bc": "input/boundary_conditions/esm/bc",
+    "esm_w": "input/boundary_conditions/esm/w",
     "dipfield": "input/electric_field/dipole_correction",
     "edir": "input/electric_field/electric_field_direction",
     "emaxpos": "input/electric_field/potential_max_position",
     "eopreg": "input/electric_field/potential_decrease_width",
     "eamp": "input/electric_field/electric_field_amplitude",
 }
+# pw.x writes what the user has typed into these elements as it is, with any & or <.
+FREE_TEXT = re.compile(rb"(<(title|job|prefix|outdir|wfcdir|pseudo_dir|pseudo_file)>)(.*?)(</\2>)", re.DOTALL)
+UNKNOWN_ENERGY = 1e-4  # hartree
 Keyword = str | float | bool
 
 
@@ -59,11 +65,16 @@ def _numbers(element: ElementTree.Element | None) -> np.ndarray:
     return np.array([] if element is None else (element.text or "").split(), dtype=float)
 
 
+def _escaped(match: re.Match[bytes]) -> bytes:
+    return match[1] + html.escape(html.unescape(match[3].decode(errors="replace")), quote=False).encode() + match[4]
+
+
 class Schema:
     def __init__(self, folder: Path) -> None:
         self.path = folder / NAME
+        self.content = FREE_TEXT.sub(_escaped, self.path.read_bytes())
         try:
-            self.root = ElementTree.parse(self.path).getroot()
+            self.root = ElementTree.fromstring(self.content)
         except ElementTree.ParseError:
             raise ValueError(f"{self.path} is truncated or damaged. Copy it again, or run the SCF again.") from None
 
@@ -79,22 +90,11 @@ class Schema:
 
     def check(self) -> None:
         """Refuse all but a finished, converged SCF of a kind that is supported."""
-        flags = {
-            "ultrasoft or PAW potentials": (("algorithmic_info/uspp", "algorithmic_info/paw"), upf.NORM_CONSERVING),
-            "spin-orbit coupling or non-collinear spin": (
-                ("magnetization/noncolin",),
-                "Use nspin=1 or 2, with no lspinorb.",
-            ),
-        }
-        for feature, (paths, cure) in flags.items():
-            if any(self.flag(f"output/{path}") for path in paths):
-                raise NotImplementedError(f"This run has {feature}, which CMRPA cannot use. {cure}")
-        if self.root.find("output/dft/dftU") is not None:
-            raise NotImplementedError("This run has DFT+U, which CMRPA cannot use. Run it with a plain LDA or GGA.")
-        if charge := self.number("input/bands/tot_charge"):
+        if self.flag("output/algorithmic_info/uspp") or self.flag("output/algorithmic_info/paw"):
             raise NotImplementedError(
-                f"This cell is charged (tot_charge={charge:g}). Run a neutral one, with its counter-ions."
+                f"This run has ultrasoft or PAW potentials, which CMRPA cannot use. {upf.NORM_CONSERVING}"
             )
+        unsupported.check_run(self.root)
         if name := self.text("output/dft/functional"):
             functional(name)
         if (kind := self.text("input/control_variables/calculation")) not in ("scf", "relax", "vc-relax"):
@@ -107,10 +107,35 @@ class Schema:
             not self.flag("output/convergence_info/scf_conv/convergence_achieved")
             or status != "0"
             or not self.energy("etot")
+            or self.scf_error > self._threshold  # with scf_must_converge=.false., pw.x calls any run converged
         ):
             raise RuntimeError(
                 f"The run in {self.path.parent} did not converge, or did not finish. Let it end, or run it again with "
                 "a larger electron_maxstep or max_seconds, or a smaller mixing_beta."
+            )
+
+        self._check_sum()
+
+    @property
+    def scf_error(self) -> float:
+        return self.number("output/convergence_info/scf_conv/scf_error")
+
+    @property
+    def _threshold(self) -> float:
+        """With a margin, since the file has it in hartree in some versions and in rydberg in others."""
+        return 2.01 * self.number("input/electron_control/conv_thr")
+
+    def _check_sum(self) -> None:
+        """The energy must be the sum of the terms that we know. That catches what the file does not name."""
+        hartree, known = self.energy("ehart"), sum(map(self.energy, ("eband", "etxc", "ewald", "demet")))
+        rest = self.energy("etot") - (known - hartree - self.energy("vtxc") + self.dispersion)
+        has_potential = self.text("input/dft/vdW/vdw_corr").lower().startswith(("ts", "tkat", "xdm"))
+        if has_potential or {"dipfield"} & {*self.potential_keywords} or "esm" in self.potential_keywords.values():
+            return
+        if abs(rest) > UNKNOWN_ENERGY + 10 * np.sqrt(self.scf_error * max(abs(hartree), 1)):
+            raise NotImplementedError(
+                f"The energy of this run has a term of {rest:.2g} Ha that CMRPA does not know, such as a scissor, a "
+                "self-interaction correction or a plugin's. Run it again as a plain LDA or GGA."
             )
 
     @property
@@ -136,7 +161,9 @@ class Schema:
 
     @property
     def operations(self) -> list[Operation]:
-        """Those that keep each spin."""
+        """Those that keep each spin. At Gamma with real bands, pw.x lists operations that it does not impose."""
+        if self.flag("output/basis_set/gamma_only"):
+            return []
         return [
             Operation(
                 _numbers(entry.find("rotation")).round().astype(int).reshape(3, 3),
@@ -188,7 +215,7 @@ class Schema:
         def value(text: str) -> Keyword:
             if text in ("true", "false"):
                 return text == "true"
-            return text if text[-1].isalpha() else int(text) if text.isdecimal() else float(text)
+            return text if text[0].isalpha() or text[-1].isalpha() else int(text) if text.isdecimal() else float(text)
 
         found = {name: value(text) for name, path in OF_POTENTIAL.items() if (text := self.text(path))}
         return found | (

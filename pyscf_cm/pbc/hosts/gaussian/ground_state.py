@@ -137,8 +137,9 @@ def _bands(mf: SCF) -> tuple[np.ndarray, list[list[KPoint]], Stars | None]:
     return kpts, points, stars
 
 
-def semicore_bands(cell: Cell) -> int:
-    return sum(
+def semicore_bands(cell: Cell) -> tuple[int, ...]:
+    """Those of each atom."""
+    return tuple(
         semicore.bands(elements.charge(cell.atom_symbol(atom)), cell.atom_charge(atom)) for atom in range(cell.natm)
     )
 
@@ -156,7 +157,12 @@ class GroundState(GaussianState):
         cell = self.cell
         super().__init__(
             lattice=Lattice(cell.lattice_vectors()),
-            atoms=Atoms(tuple(map(cell.atom_symbol, range(cell.natm))), cell.atom_coords(), semicore_bands(cell)),
+            atoms=Atoms(
+                tuple(map(cell.atom_symbol, range(cell.natm))),
+                cell.atom_coords(),
+                sum(cores := semicore_bands(cell)),
+                cores,
+            ),
             points=points,
             orbital_cutoff=resolution(cell)[0],
             host=PySCFHost(self.mf),

@@ -1,0 +1,108 @@
+"""Symmetry that holds within a file's digits, made exact and put in the frame where pw.x finds it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import scipy.spatial
+import spglib
+from ase import Atoms
+from pyscf.lib import logger
+
+TOLERANCE = 5e-3  # angstrom: four decimals of a cell of 50
+EXACT = 1e-6
+Found = TypeVar("Found")
+
+
+def _kinds(atoms: Atoms, marks: np.ndarray | None) -> np.ndarray:
+    """Atoms with different moments or marks are different."""
+    columns = [atoms.numbers, atoms.get_initial_magnetic_moments().round(2), *([] if marks is None else [marks])]
+    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel() + 1
+
+
+def _crystal(atoms: Atoms, marks: np.ndarray | None = None) -> tuple[list[list[float]], list[list[float]], list[int]]:
+    return atoms.cell.array.tolist(), atoms.get_scaled_positions().tolist(), _kinds(atoms, marks).tolist()
+
+
+def _from_spglib(call: Callable[[], Found | None]) -> Found:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
+        found = call()
+    if found is None:
+        raise ValueError("spglib cannot find this cell's symmetry. Check its lattice vectors and positions.")
+    return found
+
+
+def dataset(atoms: Atoms, tolerance: float = 1e-5, marks: np.ndarray | None = None) -> spglib.SpglibDataset:
+    """The space group, as spglib describes it."""
+    return _from_spglib(lambda: spglib.get_symmetry_dataset(_crystal(atoms, marks), symprec=tolerance))
+
+
+def standard_vectors(atoms: Atoms, tolerance: float) -> np.ndarray:
+    """Those of the standard primitive cell, in the atoms' own frame and with their own lengths."""
+    return np.array(_from_spglib(lambda: spglib.standardize_cell(_crystal(atoms), True, True, tolerance))[0])
+
+
+def translations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
+    """The pure translations that keep the atoms, in the cell's coordinates; and one atom of each set that they link."""
+    found = dataset(atoms)
+    pure = (found.rotations == np.eye(3)).all(axis=(1, 2))
+    return found.translations[pure], np.sort(np.unique(found.mapping_to_primitive, return_index=True)[1])
+
+
+def rotations(atoms: Atoms) -> np.ndarray:
+    """They take k to k @ R, and mix no periodic axis with a vacuum."""
+    mixes = atoms.pbc[:, None] != atoms.pbc
+    return np.array([rotation for rotation in np.unique(dataset(atoms).rotations, axis=0) if not rotation[mixes].any()])
+
+
+def is_polar(slab: Atoms) -> bool:
+    """Whether it is a slab that no operation turns over."""
+    axis = slab.pbc.argmin()
+    return bool(slab.pbc.sum() == 2 and (rotations(slab)[:, axis, axis] > 0).all())
+
+
+def in_standard_frame(atoms: Atoms) -> Atoms:
+    """Turned and moved as a whole. pw.x knows rotations about a few Cartesian axes only, and simple translations."""
+    found, moved = dataset(atoms), atoms.copy()
+    places = atoms.get_scaled_positions(wrap=False) + np.linalg.solve(found.transformation_matrix, found.origin_shift)
+    moved.cell = atoms.cell.array @ found.std_rotation_matrix.T
+    moved.set_scaled_positions(places)
+    return moved
+
+
+def _mean_places(places: np.ndarray, rotations: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each atom's mean over the images that the operations put beside it, in the cell's coordinates."""
+    tree, total = scipy.spatial.cKDTree(places % 1 % 1, boxsize=1), np.zeros_like(places)
+    for rotation, shift in zip(rotations, shifts, strict=True):
+        images = places @ rotation.T + shift
+        targets = tree.query(images % 1 % 1)[1]
+        total[targets] += (images - places[targets] + 0.5) % 1 - 0.5
+    return places + total / len(rotations)
+
+
+def symmetrised(atoms: Atoms, log: logger.Logger, marks: np.ndarray | None = None) -> Atoms:
+    """The nearest structure with exact symmetry, in the same cell and with its atoms in the same order.
+
+    The change is a projection, so it moves an energy in second order alone. Atoms with other ``marks`` stay distinct.
+    """
+    found, exact, cell = dataset(atoms, TOLERANCE, marks), atoms.copy(), atoms.cell.array
+    places, pure = atoms.get_scaled_positions(wrap=False), (found.rotations == np.eye(3)).all(axis=(1, 2))
+    turns = np.unique(found.rotations, axis=0, return_index=True)[1]
+    for some in (pure, turns):
+        places = _mean_places(places, found.rotations[some], found.translations[some])
+    metric = np.mean([turn.T @ cell @ cell.T @ turn for turn in found.rotations[turns]], axis=0)
+    squares, axes = np.linalg.eigh(np.linalg.solve(cell, np.linalg.solve(cell, metric).T))
+    exact.cell = cell @ (axes * np.sqrt(squares)) @ axes.T
+    exact.set_scaled_positions(places)
+    steps = (places - atoms.get_scaled_positions(wrap=False)) @ cell
+    change = max(np.linalg.norm(rows, axis=1).max() for rows in (steps, exact.cell - cell))
+    if change > EXACT:
+        log.note(
+            "The cell is symmetrised to %s, which moves no atom or lattice vector by more than %.2g angstrom.",
+            found.international, change,
+        )  # fmt: skip
+    return in_standard_frame(exact)
