@@ -8,7 +8,7 @@ from types import ModuleType
 
 from pyscf import lib, scf
 
-from pyscf_cm import aliases, jellium
+from pyscf_cm import jellium
 from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes
 from pyscf_cm.core.modes import InstabilityError
@@ -35,7 +35,6 @@ scf.hf.SCF.CMRPA = lib.class_as_method(CMRPA)
 for _class in (WCM, Corrected):  # the jobs stand above the recipes, which cannot import them
     _class.optimise, _class.vibrations = geometry.optimise, vibrations.vibrations
 WCM.association = association.association
-aliases.install()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -30,3 +30,12 @@ def boron_nitride(spacing=3.4):
 def hydrogen(edge=3.3):
     """One molecule, which lies across a face of its cell."""
     return Atoms("H2", [(0, 0, 0.375), (0, 0, edge - 0.375)], cell=[edge] * 3, pbc=True)
+
+
+def unimodular(random):
+    """A random change of a cell's vectors that keeps its lattice."""
+    rows = np.eye(3, dtype=int)
+    for _ in range(4):
+        i, j = random.choice(3, 2, replace=False)
+        rows[i] += random.choice([-1, 1]) * rows[j]
+    return rows

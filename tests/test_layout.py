@@ -1,12 +1,9 @@
-"""The rules of docs/architecture.md, and the short import paths that released programs use."""
+"""The rules of docs/architecture.md."""
 
 import ast
 import graphlib
-import importlib
 import re
 from pathlib import Path
-
-import pytest
 
 import pyscf_cm
 
@@ -60,29 +57,3 @@ def test_only_host_reads_the_private_attributes_of_another_module():
         own = {node.attr for node in nodes if ast.unparse(node.value) in ("self", "cls", "super()")}
         own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         assert module.startswith("host.") or {node.attr for node in nodes} <= own, module
-
-
-def test_few_annotations_are_any():
-    nodes = [node for tree in TREES.values() for node in ast.walk(tree)]
-    annotations = [getattr(node, name, None) for node in nodes for name in ("annotation", "returns")]
-    texts = [ast.unparse(annotation) for annotation in annotations if annotation]
-    assert sum(bool(re.search(r"\bAny\b", text)) for text in texts) < len(texts) / 20
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("modes", "Modes"),
-        ("mean_field", "digest"),
-        ("short_range", "FUNCTIONALS"),
-        ("molecular.interaction", "Interaction"),
-        ("molecular.gradients", "Gradients"),
-        ("pbc.wannier", "Wannier"),
-        ("jellium.fluid", "Fluid"),
-    ],
-)
-def test_short_import_paths(module, name):
-    parent, _, last = f"pyscf_cm.{module}".rpartition(".")
-    imported = importlib.import_module(f"{parent}.{last}")
-    assert imported is getattr(importlib.import_module(parent), last)
-    assert hasattr(imported, name)

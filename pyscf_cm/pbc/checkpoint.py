@@ -89,13 +89,15 @@ class Checkpoint:
     def __init__(self, path: Path | None, fingerprint: str, signature: list[float]) -> None:
         self.path = path
         self._run: Run = {"fingerprint": fingerprint, "signature": signature, "energies": {}}
-        self._merged()
+        with _lock:
+            if path is not None:
+                _remove_partial_files(path)
+            self._merged()
 
     def prepare(self) -> None:
         """Write the file, so that a folder that cannot be written fails before the work."""
         if self.path is not None:
             with _lock:
-                _remove_partial_files(self.path)
                 self._write(self.path)
 
     def _matches(self, run: Run) -> bool:

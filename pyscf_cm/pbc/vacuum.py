@@ -30,7 +30,11 @@ def thinnest_planes(ground: CrystalState) -> np.ndarray:
 
 
 class TooLittleVacuum(ValueError):
-    """The electrons reach beyond where the Coulomb kernel would be cut off."""
+    """Too many electrons reach beyond the cut of the Coulomb kernel. ``excess`` is their share over the limit."""
+
+    def __init__(self, text: str, excess: float = 1.0) -> None:
+        super().__init__(text)
+        self.excess = excess
 
 
 def empty_axes(ground: CrystalState) -> list[int]:
@@ -83,7 +87,9 @@ def _far_pairs(ground: CrystalState, cut: Sphere | Wire) -> float:
     else:
         length = np.linalg.norm(lattice.vectors[cut.axis])
         inside = 2 * np.pi * radius**2 * length * scipy.special.j1(x) / x * (miller[:, cut.axis] == 0)
-    return float(1 - abs(_spectrum(ground, miller)) ** 2 * np.exp(-((x / radius) ** 2)) @ inside / lattice.volume)
+    far = float(1 - abs(_spectrum(ground, miller)) ** 2 * np.exp(-((x / radius) ** 2)) @ inside / lattice.volume)
+    ripples = 2 * min(thinnest_planes(ground).min(), VACUUM)  # which plane waves leave in a vacuum of any size
+    return far - float(np.clip(far, 0, ripples))
 
 
 def _around_molecule(ground: CrystalState, radius: float | None, warn: kinds.Warn) -> Sphere:
@@ -93,7 +99,8 @@ def _around_molecule(ground: CrystalState, radius: float | None, warn: kinds.War
     if radius and far > MOST_FAR:
         raise TooLittleVacuum(
             f"coulomb={radius:g} is less than the molecule's size, or reaches its images. Along each axis the box "
-            "must hold the molecule and that radius."
+            "must hold the molecule and that radius.",
+            far / MOST_FAR,
         )
     if far > TOO_FAR:
         raise TooLittleVacuum(f"The box is too small to keep this molecule from its images. {cure} {AS_CRYSTAL}")
@@ -113,10 +120,11 @@ def _require_upright(ground: CrystalState, axis: int) -> None:
 
 def _across_slab(ground: CrystalState, axis: int) -> Cut:
     _require_upright(ground, axis)
-    if _stray(ground, axis) > MOST_STRAY:
+    if (stray := _stray(ground, axis)) > MOST_STRAY:
         raise TooLittleVacuum(
             f"There is too little vacuum to keep this slab from its images. Add vacuum along lattice vector "
-            f"{axis + 1}, until the electrons fit in half of it. {AS_CRYSTAL}"
+            f"{axis + 1}, until the electrons fit in half of it. {AS_CRYSTAL}",
+            stray / MOST_STRAY,
         )
     return Cut(ground.lattice, axis)
 

@@ -46,6 +46,8 @@ class Store:
         if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
             raise TypeError(f"folder must be a path, or None; it is {folder!r}.")
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        if self.folder is not None and self.folder.is_file():
+            raise NotADirectoryError(f"The folder {self.folder} cannot be written, since it is a file. Take another.")
         self._prepared = False
 
     def prepare(self) -> None:

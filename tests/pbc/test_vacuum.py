@@ -7,6 +7,11 @@ import pytest
 from crystals import LDA
 from pyscf.pbc import dft, gto
 from pytest import approx
+from scipy.integrate import quad
+from scipy.special import j0, k0
+
+from pyscf_cm.pbc.reciprocal import coulomb
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 
 BASIS = {"Mg": [[0, [0.17, 1.0]], [1, [0.2, 1.0]]]}
 
@@ -43,10 +48,11 @@ def test_any_axis_may_have_the_vacuum_and_a_checkpoint_knows_the_kernel(tmp_path
         ({"height": 9}, {"fluids": "single", "ke_cutoff": 2}, "depends on the vacuum"),
     ],
 )
-def test_where_the_cut_does_not_hold_the_log_says_so(shape, options, text, log):
-    cm = sheet(**shape).CMRPA(**{"fluids": "feynman", "omega": 0.5, **options}, **log)
-    cm.kind.cut(cm.job())
-    assert text in log["stdout"].getvalue()
+def test_an_energy_that_would_depend_on_the_vacuum_is_refused(shape, options, text):
+    cm = sheet(**shape).CMRPA(**{"fluids": "feynman", "omega": 0.5, **options})
+    with pytest.raises((ValueError, NotImplementedError), match=f"{text}.*coulomb='periodic'"):
+        cm.kernel()
+    assert cm.set(coulomb="periodic").kind.cut(cm.job()) is None
 
 
 def test_an_atom_in_a_box_is_isolated_unless_it_is_asked_for_as_a_crystal(log):
@@ -60,5 +66,13 @@ def test_an_atom_in_a_box_is_isolated_unless_it_is_asked_for_as_a_crystal(log):
     narrow.ke_cutoff = 1
     periodic, q = narrow.copy().set(coulomb="periodic"), [0.5, 0, 0]
     assert narrow.bare_modes(q).self_interaction.sum() == approx(periodic.bare_modes(q).self_interaction.sum())
-    assert narrow.set(kmesh=(2, 1, 1)).kernel() == approx(periodic.set(kmesh=(2, 1, 1)).kernel())
-    assert "feels its box" in log["stdout"].getvalue()
+    with pytest.raises(ValueError, match="would feel its box"):
+        narrow.set(kmesh=(2, 1, 1)).kernel()
+
+
+def test_the_kernel_around_a_chain_is_the_transform_of_the_cut_interaction():
+    wire, along = coulomb.Wire(Lattice(np.diag([20.0, 20, 5])), 2, 10.0), 0.3
+    for across in (0, 2 * np.pi / 20, 6 * np.pi / 20):
+        inside = quad(lambda r, g=across: 4 * np.pi * r * j0(g * r) * (k0(along * r) - k0(along * 10)), 0, 10)[0]
+        kernel = coulomb.rows(np.array([[across, 0, along]]), None, wire) ** 2
+        assert kernel == approx(inside + 2 * k0(along * 10) * 400 * (across == 0))

@@ -12,7 +12,7 @@ from pyscf.hessian import thermo
 from pyscf.tools import molden
 from pytest import approx
 
-from pyscf_cm import WCM, interaction_energy
+from pyscf_cm import RSH, WCM, interaction_energy
 from pyscf_cm.recipes import fragments
 
 KCAL = 627.5095
@@ -162,7 +162,7 @@ def test_a_shared_charge_and_a_cut_bond_get_warnings(log):
     assert "covalent bond" in log["stdout"].getvalue() and "HOMO" not in log["stdout"].getvalue()
 
 
-def test_a_valence_basis_is_refused_with_its_cure(log):
+def test_a_valence_basis_is_refused_with_its_cure():
     with pytest.raises(ValueError, match="core of I") as caught:
         WCM(molecule("I 0 0 0; H 0 0 1.6", "def2-svp"))
     assert (
@@ -170,8 +170,37 @@ def test_a_valence_basis_is_refused_with_its_cure(log):
         .run()
         .converged
     )
-    scf.RHF(molecule("Ne", "ccecp-cc-pvdz")).run().CMRPA(**FEYNMAN, **log).ground_state()
-    assert "cannot hold the core" in log["stdout"].getvalue()
+    with pytest.raises(ValueError, match="cannot hold the core"):
+        scf.RHF(molecule("Ne", "ccecp-cc-pvdz")).run().CMRPA(**FEYNMAN).kernel()
+
+
+@pytest.mark.parametrize(
+    ("element", "basis", "core", "text"),
+    [
+        ("Xe", "def2-svp", {"ecp": "lanl2dz"}, "for 28 electrons"),
+        ("Ar", "6-31g", {"ecp": "lanl2dz"}, "all electrons"),
+        ("Ne", "cc-pvdz", {"pseudo": "gth-pbe"}, "all electrons"),
+    ],
+)
+def test_a_core_potential_must_belong_to_its_basis(element, basis, core, text):
+    mol = molecule(element, basis, **core)
+    for make in (lambda: WCM(mol), scf.RHF(mol).run().CMRPA(**FEYNMAN).kernel):
+        with pytest.raises(ValueError, match=text):
+            make()
+
+
+def test_a_fit_without_the_core_is_refused_before_the_correlation():
+    mf = scf.RHF(molecule("Xe", "3-21g")).density_fit("def2-universal-jkfit").run()
+    with pytest.raises(ValueError, match="does not cover the core of Xe"):
+        mf.CMRPA(**FEYNMAN).kernel()
+
+
+def test_cmrpa_takes_the_range_of_a_long_range_hybrid():
+    mf = RSH(molecule("He"), omega=0.4).run()
+    cm = mf.CMRPA().run()
+    assert cm.omega == 0.4 and cm.e_tot == approx(mf.e_tot + cm.e_corr_lr, abs=1e-7) and not cm.warnings
+    other = mf.CMRPA(omega=None).run()
+    assert other.omega_used is None and "another functional" in other.warnings[0]
 
 
 def test_strontium_is_in_its_ground_state():
@@ -192,10 +221,10 @@ def test_one_electrons_forces():
     assert fluid(0.7).nuc_grad_method().kernel()[1, 2] == approx(slope, abs=2e-6)
 
 
-def test_a_wrong_count_of_electrons(log):
+def test_a_wrong_count_of_electrons():
     mol = molecule("He")
-    scf.RHF(mol).smearing(0.5, mu0=1.0).run().CMRPA(**FEYNMAN, **log).ground_state()
-    assert "where its molecule has 2" in log["stdout"].getvalue()
+    with pytest.raises(ValueError, match="where its molecule has 2"):
+        scf.RHF(mol).smearing(0.5, mu0=1.0).run().CMRPA(**FEYNMAN).kernel()
     with pytest.raises(ValueError, match="should have 2"):
         wrapped(mol, lambda mf: mf.smearing(0.5, mu0=1.0)).kernel()
 

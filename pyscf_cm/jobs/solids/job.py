@@ -35,7 +35,8 @@ from pyscf_cm.structure import bonding, checks, hydrogens, lattices, symmetry, v
 
 OF_ONE_RUN = ("starting_magnetization", "tot_magnetization", "nbnd", "nr1", "nr2", "nr3", "assume_isolated", "ecutwfc")
 PROBE_GAP = 0.012  # hartree: the least gap of an insulator in a quick run
-MORE_VACUUM, MOST_VACUUM = 1.0, 5.0  # angstrom that are added if the electrons do not fit: each time, and in all
+TAIL = 0.75  # angstrom of vacuum, over which the stray electrons fall by the factor e
+MOST_VACUUM = 6.0  # angstrom that are added if the electrons do not fit
 Outcome = TypeVar("Outcome")
 
 
@@ -268,15 +269,15 @@ class Job:
         if is_metal or (plan.smearing is None and any(p.atoms.pbc.any() and p.electrons % 2 for p in points)):
             self._make_metallic(plan.width)
 
-    def _follow(self, point: Point, contradiction: str) -> None:
+    def _follow(self, point: Point, values: Values) -> None:
         """Change the plan for all runs, since one of them contradicts it."""
-        if contradiction == "metal":
+        if values[CONTRADICTION] == "metal":
             self.log.note("The run of %s finds no gap, so all runs are planned again with smearing.", point.name)
             self._make_metallic(self.plan.width)
         if self.plan.vacuum >= MOST_VACUUM:
             raise RuntimeError(f"The electrons of {point.name} fill any vacuum, so some of them seem to be unbound.")
         self.log.note("The electrons of %s reach far, so all runs are planned again with more vacuum.", point.name)
-        self.plan.vacuum += MORE_VACUUM
+        self.plan.vacuum += round(float(np.log(2.5 * values["excess"])) * TAIL, 1)
         raise Replan
 
     def run(self, points: Sequence[Point]) -> list[Terms]:
@@ -290,7 +291,7 @@ class Job:
         results = self._values(points, executor)
         for point, values in zip(points, results, strict=True):
             if CONTRADICTION in values:
-                self._follow(point, str(values[CONTRADICTION]))
+                self._follow(point, values)
         found, self._used = [Terms.of(values) for values in results], [point.key for point in points]
         self.settings = self._settings(points[0], float(results[0]["moment"]))
         if self.options.d3:

@@ -49,8 +49,9 @@ def unfolded(atoms: Atoms, given: Sampling) -> tuple[Atoms, Sampling]:
     x, y, z = (np.round(sizes * (basis @ np.divide(given.kshift, given.kmesh))).astype(int) % 2).tolist()
     if count < MANY_CELLS and not choices.keeps_symmetry(small, (a, b, c), (x, y, z)):
         return atoms, given
-    images = np.zeros((1, 3))  # the supercell's reciprocal lattice vectors, in the primitive cell's zone
+    images = np.zeros((1, 3))  # the supercell's reciprocal lattice vectors, in the primitive cell's zone, times count
     for column in basis.T:
-        images = np.unique((images[:, None] + np.arange(count)[:, None] * column).reshape(-1, 3).round(9) % 1, axis=0)
-    qpoints = (given.qpoints @ basis.T)[:, None] + np.round(images * count) / count
+        images = (images[:, None] + np.arange(count)[:, None] * np.rint(count * column)).reshape(-1, 3)
+        images = np.unique(images % count, axis=0)
+    qpoints = (given.qpoints @ basis.T)[:, None] + images / count
     return small, Sampling((a, b, c), (x, y, z), sampling.fewest(qpoints.reshape(-1, 3)))

@@ -21,6 +21,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.vacuum import TooLittleVacuum
 from pyscf_cm.recipes.recipe import Recipe
 from pyscf_cm.recipes.wcm import crystal
+from pyscf_cm.runtime import notices
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Values
@@ -28,6 +29,7 @@ from pyscf_cm.runtime.store import Values
 CURE = "take accuracy='quick', a smaller cell, or softer potentials"
 EDITION = 2  # of the method in a step's key. Those of the first froze semicore bands.
 CONTRADICTION = "contradiction"  # in a step's values, in place of its energies: 'metal' or 'vacuum'
+SHARED = 0.05  # f (1 - f) of a level that is clearly neither full nor empty
 DIGITS = 8  # of a position in angstrom, so that rounding errors do not make a kept step another
 
 
@@ -132,8 +134,15 @@ class Point:
             settings["chkfile"] = mf.save.folder.with_name("fluid.json")
         try:
             terms = crystal.terms(mf, self.recipe, **settings)
-        except TooLittleVacuum:
-            return {CONTRADICTION: np.array("vacuum")}
+        except TooLittleVacuum as error:
+            return {CONTRADICTION: np.array("vacuum"), "excess": np.array(error.excess)}
+        shares = np.concatenate([spin[0].occupations for spin in mf.save.points]) * len(mf.save.points) / 2
+        if self.radius and (shares * (1 - shares)).max() > SHARED:
+            notices.warn(
+                log,
+                f"In {self.name}, electrons are shared among levels, so this is the energy of an ensemble. It may be "
+                "some tenths of an eV below that of a state with whole occupations.",
+            )
         moment = np.array(magnetism.total(mf.save))
         return {name: np.array(value) for name, value in asdict(terms).items()} | {"moment": moment}
 

@@ -134,8 +134,10 @@ class Space:
 
 def fewest(qpoints: np.ndarray) -> np.ndarray:
     """Points that stand several times, in the same proportions."""
-    points, counts = np.unique(qpoints.round(12) % 1, axis=0, return_counts=True)
-    return np.repeat(points, counts // np.gcd.reduce(counts), axis=0)
+    _, firsts, counts = np.unique(np.rint(qpoints * 1e7) % 1e7, axis=0, return_index=True, return_counts=True)
+    return np.repeat(
+        (qpoints[firsts] - np.floor(qpoints[firsts] + 1e-9)).round(12) + 0.0, counts // np.gcd.reduce(counts), axis=0
+    )
 
 
 def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float) -> Sampling | None:

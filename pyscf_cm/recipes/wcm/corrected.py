@@ -83,7 +83,7 @@ class Corrected(lib.StreamObject, Keeper):
         molecules = [atoms.select(self.mol, part.atoms, part.charge, part.spin, False) for part in self.fragments]
         alone = [self._whole.copy().reset(mol) for mol in molecules]
         energy = float(binding.total + sum(part.kernel() for part in alone))
-        self._current().update(e_tot=energy, _binding=binding, _alone=alone)
+        self._current().update(e_tot=energy, _binding=binding, _alone=alone, warnings=binding.warnings)
         logger.note(self, "WCM  E with counterpoise = %.12g", energy)
         return energy
 

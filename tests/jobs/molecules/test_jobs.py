@@ -181,7 +181,7 @@ def test_a_full_disk_ends_no_job(tmp_path, monkeypatch, log):
     monkeypatch.setattr(os, "fsync", full)
     monkeypatch.setattr(Path, "write_text", full)
     assert length(WCM(hydrogen(), **log).optimise(folder=tmp_path).mol) < 0.79
-    assert "No space left" in log["stdout"].getvalue() and not list(tmp_path.iterdir())
+    assert "disk is full" in log["stdout"].getvalue() and not list(tmp_path.iterdir())
 
 
 def test_a_counterpoise_correction_resumes(runs, tmp_path):

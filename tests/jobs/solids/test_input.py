@@ -7,18 +7,19 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, fcc111, make_supercell, molecule, nanotube
+from ase.build import bulk, fcc111, graphene, make_supercell, molecule, nanotube
 from ase.optimize import BFGS
 from ase.utils.structure_comparator import SymmetryEquivalenceCheck
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from structures import UREA_SITES, graphite, hydrogen, urea
+from structures import UREA_SITES, graphite, hydrogen, unimodular, urea
 
 from pyscf_cm import solids
 from pyscf_cm.ase import WCMCalculator
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.solids import job
+from pyscf_cm.jobs.solids import runs
+from pyscf_cm.pbc.hosts.espresso import choices
 from pyscf_cm.structure import bonding, symmetry
 
 OPERATIONS = [
@@ -58,11 +59,12 @@ class Planned(Exception):
 
 @pytest.fixture(autouse=True)
 def no_runs(monkeypatch):
-    def stop(points, *_):
-        raise Planned(*points)
+    def stop(todo, *_):
+        if not isinstance(todo[0], runs.Survey):
+            raise Planned(*todo)
+        return [{"gap": 1, "flat": False, "moments": np.zeros(len(todo[0].point.atoms))}]
 
     monkeypatch.setattr(steps, "run", stop)
-    monkeypatch.setattr(job.Job, "_has_gap", lambda *_: True)
 
 
 def plan(function, *arguments, **options):
@@ -188,7 +190,7 @@ SULFATE = Atoms("SO4", molecule("CH4").positions * 1.35)
         (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), [3]], "not in the cell"),
         (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), molecule("H2")], "indices"),
         (solids.adsorption_energy, [fcc111("Al", (1, 1, 3), vacuum=6), []], "some of the cell's atoms"),
-        (solids.adsorption_energy, [urea(), [0], [5, 6]], "need a slab"),
+        (solids.adsorption_energy, [hydrogen() * (2, 1, 1), [0, 1], [5, 6]], "need a slab"),
         (solids.equation_of_state, [graphite()], "spacings"),
         (solids.equation_of_state, [fcc111("Al", (1, 1, 3), vacuum=6)], "vacuum"),
         (solids.equation_of_state, [bulk("Si"), [250, 270]], "4 volumes"),
@@ -232,7 +234,11 @@ def test_ases_record_of_occupancies_is_read(file):
         solids.lattice_energy(ase.io.read(file(cif("_space_group_IT_number 113\n").replace("0.5953 1", "0.5953 0.5"))))
 
 
-def test_x_ray_hydrogens_get_a_warning(log):
+def test_x_ray_hydrogens_get_the_neutron_lengths(log):
+    def lengths(point):
+        bonds = bonding.bonds(point.atoms)
+        return bonds.lengths[point.atoms.numbers[bonds.first] == 1]
+
     atoms = urea()
     plan(solids.lattice_energy, atoms, **log)
     assert "WARN" not in log["stdout"].getvalue()
@@ -240,8 +246,46 @@ def test_x_ray_hydrogens_get_a_warning(log):
     for first, second in zip(bonds.first, bonds.second, strict=True):
         if atoms.numbers[second] == 1:
             atoms.set_distance(first, second, 0.86, fix=0, mic=True)
-    plan(solids.lattice_energy, atoms, **log)
-    assert "N-H bonds as short as 0.86" in log["stdout"].getvalue()
+    for point in plan(solids.lattice_energy, atoms, **log):
+        assert lengths(point) == approx(1.015)
+    assert "N-H from 0.86 to 1.015" in log["stdout"].getvalue()
+    assert lengths(plan(solids.lattice_energy, atoms, hydrogens="keep")[0]) == approx(0.86)
+
+
+@pytest.mark.parametrize("name", ["POSCAR", "urea.xyz", "urea.cif"])
+def test_missing_hydrogens_are_refused_in_every_format(name, tmp_path):
+    urea()[urea().numbers > 1].write(tmp_path / name)
+    with pytest.raises(ValueError, match=r"Hydrogens seem to be missing.*hydrogens='keep'"):
+        solids.WCM(tmp_path / name).run()
+    assert len(plan(solids.WCM(tmp_path / name, hydrogens="keep", max_memory=1e5).run)[0].atoms) == 8
+
+
+def test_an_adsorbate_may_bind_to_its_surface_but_not_cut_a_molecule():
+    slab = fcc111("Al", (1, 1, 3), vacuum=8)
+    slab += Atoms("CO", slab.positions[2] + [(0, 0, 1.9), (0, 0, 3.05)])
+    with pytest.raises(ValueError, match=r"cut a molecule.*reactive=True"):
+        solids.adsorption_energy(slab, [4])
+    assert len(plan(solids.adsorption_energy, slab, [4], reactive=True)) == 4
+    sheet = graphene(vacuum=6) * (2, 2, 1)
+    sheet += Atoms("H", [sheet.positions[0] + (0, 0, 1.12)], magmoms=[1])
+    assert len(plan(solids.adsorption_energy, sheet, [8])) == 4
+
+
+def test_a_given_molecule_must_be_the_crystals_isomer():
+    with pytest.raises(ValueError, match="another isomer"):
+        solids.lattice_energy(joined(at("CH3CH2OH", 0, 0, 0)), molecule("CH3OCH3"))
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 1000))
+def test_a_sheet_and_a_molecule_are_run_alike_from_any_cell(seed):
+    for own in (Atoms(graphene(vacuum=6), pbc=True), Atoms(molecule("H2O"), cell=[7.5] * 3, pbc=True)):
+        other = Atoms(own, cell=unimodular(np.random.default_rng(seed)) @ own.cell.array)
+        other.wrap()
+        first, second = (plan(solids.WCM(atoms, max_memory=1e5).run)[0] for atoms in (own, other))
+        assert second.atoms.pbc.sum() == first.atoms.pbc.sum() == 2 * (len(own) == 2)
+        assert np.sort(second.atoms.cell.lengths()) == approx(np.sort(first.atoms.cell.lengths()))
+        assert sorted(second.sampling.kmesh) == sorted(first.sampling.kmesh)
 
 
 @pytest.mark.parametrize(
@@ -276,7 +320,7 @@ def test_opposite_moments_keep_their_cell():
 
 
 @pytest.mark.parametrize(
-    "vectors", [np.eye(3), [[0, 0, 1], [1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 2, 1], [1, 0, 2]]], ids=range(3)
+    "vectors", [np.eye(3), [[0, 0, 1], [1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 1, 1], [1, 0, 2]]], ids=range(3)
 )
 def test_layers_are_found_in_any_cell(vectors):
     stack, layer = plan(solids.layer_binding, make_supercell(graphite(), vectors))
@@ -288,10 +332,9 @@ def test_layers_are_found_in_any_cell(vectors):
 def test_a_rhombohedral_stack_gets_a_mesh_that_keeps_its_symmetry():
     cell = np.array([[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 2.46 / 3**0.5, 3.35]])
     stack, layer = plan(solids.layer_binding, Atoms("C2", [(0, 0, 0), (0, 2.46 / 3**0.5, 0)], cell=cell, pbc=True))
-    assert len(stack.atoms) == 6 and stack.atoms.cell.cellpar() == approx(
-        [2.46, 2.46, 10.05, 90, 90, stack.atoms.cell.angles()[2]]
-    )
-    assert layer.atoms.cell.area(2) == approx(stack.atoms.cell.area(2))
+    mesh = stack.sampling
+    assert choices.keeps_symmetry(stack.atoms, mesh.kmesh, mesh.kshift) and len(stack.atoms) * stack.copies == 6
+    assert layer.atoms.cell.area(2) == approx(stack.atoms.get_volume() * stack.copies / 10.05)
 
 
 def test_a_tube_shares_its_points_with_its_bundle():

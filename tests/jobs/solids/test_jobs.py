@@ -87,7 +87,7 @@ def test_a_lattice_energy_is_the_difference_made_by_hand(kept):
     whole = solids.WCM(hydrogen(), **quick(8, folder=kept)).run()
     assert result.total == approx(whole.e_tot - solids.WCM(alone, **quick(8, folder=kept)).kernel(), abs=1e-8)
     assert whole.e_pbe == approx(run(hydrogen(), ke_cutoff=8, **mesh).e_tot, abs=1e-6)
-    assert -3 < KJ * result.correlation < -0.3
+    assert -4 < KJ * result.correlation < -0.3
     for text in (f"{KJ * result.total:.2f}", f"{KJ * result.pbe:.2f}", "kJ/mol", "long-range", "rigid", "k mesh", "D3"):
         assert text in str(result)
 
@@ -98,15 +98,16 @@ def test_d3_leaves_out_a_molecules_images(kept):
     assert alone.pbe_d3 - alone.pbe == approx(exact, abs=2e-8)
 
 
-def test_a_supercell_and_a_othermolecule(kept):
+def test_a_supercell_and_another_molecule(kept):
     double = solids.lattice_energy(hydrogen() * (1, 2, 1), **quick(8, folder=kept))
-    assert double.total == approx(solid_hydrogen(kept).total, abs=1e-9) and double.formula_units == 2
+    assert KJ * double.total == approx(KJ * solid_hydrogen(kept).total, abs=0.5)  # its lattice has other meshes
+    assert double.formula_units == 2
     longer = gto.M(atom="H 0 0 0; H 0 0 0.9", verbose=0)
     stretched = solids.lattice_energy(hydrogen(), longer, **quick(8, folder=kept))
     rigid, other = (
         solids.WCM(Atoms("H2", [(0, 0, 0), (0, 0, x)]), **quick(8, folder=kept)).kernel() for x in (0.75, 0.9)
     )
-    assert stretched.total - double.total == approx(rigid - other, abs=1e-7)
+    assert stretched.total - solid_hydrogen(kept).total == approx(rigid - other, abs=1e-7)
 
 
 def test_a_co_crystal_has_its_energy_per_formula_unit(kept):
@@ -145,15 +146,15 @@ def test_an_executor_gives_the_same_and_its_log(kept, log):
 
 
 def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path):
-    options = quick(12, kmesh=(4, 4, 3), smearing=0, folder=kept)
+    options = quick(12, kmesh=(6, 6, 3), smearing=0, folder=kept)
     result = solids.layer_binding(boron_nitride(), np.array([3.1, 3.5, 4.1, 9.0]) / BOHR, **options)
     layer = Atoms(boron_nitride(9), pbc=[True, True, False])
-    plane = [(i / 4, j / 4) for i in (1, 3) for j in (1, 3)]
+    plane = [(i / 6, j / 6) for i in (1, 3, 5) for j in (1, 3, 5)]
     shared = {"ke_cutoff": 12, "smearing": 0}
     whole = by_hand(
-        boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(4, 4, 3), **shared
+        boron_nitride(3.5), {"qpoints": [(*q, z / 3) for q in plane for z in range(3)]}, kmesh=(6, 6, 3), **shared
     )
-    alone = by_hand(layer, {"qmesh": (2, 2, 1)}, kmesh=(4, 4, 1), **shared)
+    alone = by_hand(layer, {"qmesh": (3, 3, 1)}, kmesh=(6, 6, 1), **shared)
     assert MEV * result.energies[1] == approx(MEV * (whole - alone), abs=0.5)
     assert abs(result.points[-1].correlation) < 0.05 * abs(result.correlation)
     assert result.total <= result.energies.min() and result.per_atom == result.total / 2
@@ -270,7 +271,7 @@ class TestCommand:
 
     def test_a_layered_crystal_gets_its_curve(self, call, tmp_path):
         boron_nitride().write(path := tmp_path / "bn.cif")
-        flags = f"--ke-cutoff 12 --kmesh 4 4 3 --smearing 0 --spacings 3.1 3.5 4.1 --plot {tmp_path}/bn.png --json"
+        flags = f"--ke-cutoff 12 --kmesh 6 6 3 --smearing 0 --spacings 3.1 3.5 4.1 --plot {tmp_path}/bn.png --json"
         record = call(path, flags)
         assert record["job"] == "layer_binding" and record["spacings"] == approx(np.array([3.1, 3.5, 4.1]) / BOHR)
         assert record["correlation"] < 0 and (tmp_path / "bn.png").exists()

@@ -10,23 +10,23 @@ from ase.spacegroup import crystal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from structures import unimodular
 
-from pyscf_cm.jobs.solids import sampling
+from pyscf_cm.jobs.solids import primitive, sampling
 from pyscf_cm.jobs.solids.accuracy import LEVELS, Reach
 from pyscf_cm.pbc.reciprocal.zone import Grid
-from pyscf_cm.structure import symmetry
+from pyscf_cm.structure import lattices, symmetry
 
 
 def space(atoms):
-    return sampling.Space(atoms.cell.array, atoms.pbc, symmetry.rotations(atoms))
+    return sampling.Space(atoms.cell.array, atoms.pbc)
 
 
 def nearest_alias(points, atoms):
-    """The shortest lattice vector over which the mean of exp(iq.R) has the size 1, by plain search."""
+    """The shortest lattice vector over which the mean of exp(iq.R) is not zero, by plain search."""
     steps = np.array([s for s in itertools.product(*(range(-14, 15) if flag else [0] for flag in atoms.pbc)) if any(s)])
     sizes = abs(np.exp(2j * np.pi * steps @ points.T).mean(axis=1))
-    assert ((sizes < 1e-9) | (sizes > 1 - 1e-9)).all()
-    return np.linalg.norm(steps[sizes > 0.5] @ atoms.cell.array, axis=1).min()
+    return np.linalg.norm(steps[sizes > 1e-9] @ atoms.cell.array, axis=1).min()
 
 
 lengths, angles = st.floats(3.5, 12), st.floats(75, 112)
@@ -40,7 +40,7 @@ def test_the_points_reach_as_far_as_asked_and_stay_on_the_mesh(a, b, c, alpha, b
     found = sampling.choose(space(atoms), reach, LEVELS["normal"].skew)
     assert Grid(found.kmesh).holds(found.qpoints)
     assert (found.qpoints % 1).any(axis=1).all()
-    assert nearest_alias(found.qpoints, atoms) >= reach.q
+    assert nearest_alias(found.qpoints, atoms) >= reach.q * (1 - 2 * lattices.STRAIN)
     assert nearest_alias(Grid(found.kmesh).points, atoms) >= reach.k
     assert bulky or (found.kmesh[2] == 1 and not found.qpoints[:, 2].any())
 
@@ -51,7 +51,9 @@ def test_the_points_reach_as_far_as_asked_and_stay_on_the_mesh(a, b, c, alpha, b
 def test_the_k_mesh_keeps_the_symmetry(atoms):
     found = sampling.choose(space(atoms), Reach(15, 7), 1e-3)
     points = Grid(found.kmesh, tuple(np.divide(found.kshift, found.kmesh) / 2))
-    assert all(points.holds(points.points @ rotation) for rotation in symmetry.rotations(atoms))
+    for rotation in symmetry.rotations(atoms):
+        assert points.holds(points.points @ rotation)
+        assert sampling.fewest(found.qpoints @ rotation) == approx(found.qpoints)
 
 
 def test_a_cubic_cell_gets_the_staggered_points():
@@ -69,16 +71,38 @@ def test_skew_is_the_error_of_a_dipole_sum():
 
 
 @pytest.mark.parametrize("kmesh", [(4, 4, 4), (5, 5, 5), (6, 6, 6), (1, 1, 1)])
-def test_a_users_mesh_is_kept(kmesh):
-    found, enough = sampling.on_mesh(space(bulk("Si")), kmesh, (0, 0, 0), Reach(20, 7), 1e-3)
-    assert found.kmesh == kmesh and enough == (kmesh != (1, 1, 1))
-    assert (found.qpoints is None) == (kmesh[0] % 2 == 1)
+def test_a_users_mesh_is_kept_and_the_fluid_gets_a_denser_one_if_it_must(kmesh):
+    found = sampling.on_mesh(space(bulk("Si")), kmesh, (0, 0, 0), Reach(20, 7), 1e-3)
+    assert found.kmesh == kmesh and (found.fluid_kmesh is None) == (kmesh[0] % 2 == 0)
+    assert Grid(found.fluid_kmesh or kmesh).holds(found.qpoints) and nearest_alias(found.qpoints, bulk("Si")) >= 7
+
+
+@settings(max_examples=10)
+@given(st.sampled_from([bulk("Si"), bulk("Fe"), bulk("Mg"), bulk("In")]), st.integers(0, 1000))
+def test_the_meshes_are_the_same_in_any_cell_and_under_a_small_strain(atoms, seed):
+    random, other = np.random.default_rng(seed), atoms.copy()
+    other.cell = unimodular(random) @ atoms.cell.array @ (np.eye(3) + random.uniform(-2e-3, 2e-3, (3, 3)))
+    first, second = (sampling.choose(space(lattices.standard(a)), Reach(14.7, 6.9), 1e-3) for a in (atoms, other))
+    assert (first.kmesh, first.kshift) == (second.kmesh, second.kshift) and first.qpoints == approx(second.qpoints)
+
+
+@pytest.mark.parametrize(
+    "atoms", [bulk("Si", cubic=True), bulk("Li", cubic=True), bulk("Mg") * (2, 2, 1), graphene(vacuum=5) * (2, 2, 1)]
+)
+def test_a_primitive_cell_has_the_very_points_of_its_supercell(atoms):
+    given = sampling.choose(space(atoms), Reach(15, 7), 1e-3)
+    small, found = primitive.unfolded(atoms, given)
+    back = np.linalg.solve(small.cell.array.T, atoms.cell.array.T)
+    ours, theirs = (Grid(s.kmesh, tuple(np.divide(s.kshift, s.kmesh) / 2)) for s in (found, given))
+    assert len(small) < len(atoms) and ours.size * len(small) == theirs.size * len(atoms)
+    assert theirs.holds(ours.points @ back) and found.count * len(small) == given.count * len(atoms)
+    assert sampling.fewest(found.qpoints @ back) == approx(given.qpoints)
 
 
 def test_a_stack_has_the_points_of_its_layer():
     atoms = crystal("C2", [(0, 0, 0.25), (1 / 3, 2 / 3, 0.25)], spacegroup=194, cellpar=[2.46, 2.46, 6.7, 90, 90, 120])
     along, reach = np.array([True, True, False]), Reach(20, 9)
-    own = sampling.choose(sampling.Space(atoms.cell.array, along, symmetry.rotations(atoms)), reach, 1e-4)
+    own = sampling.choose(sampling.Space(atoms.cell.array, along), reach, 1e-4)
     whole = sampling.stacked(own, space(atoms), ~along, reach, None)
     assert whole.kmesh[:2] == own.kmesh[:2] and whole.kshift[:2] == own.kshift[:2]
     assert Grid(whole.kmesh).holds(whole.qpoints)

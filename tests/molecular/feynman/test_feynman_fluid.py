@@ -57,10 +57,10 @@ def test_reference_values(name):
     assert response(cm) == approx(responses, rel=1e-3)
 
 
-def test_an_active_core_stiffens_the_fluid_and_the_log_says_so(log):
-    cm = kohn_sham("H2O").CMRPA(fluids="feynman", omega=0.5, auxbasis=LIGHT, grids=3, **log)
-    assert cm.long_range_correlation() == approx(-0.014575, abs=3e-6)
-    assert "set_frozen" in log["stdout"].getvalue()
+def test_an_active_core_would_stiffen_the_fluid_so_a_separated_range_freezes_it():
+    cm = kohn_sham("H2O").CMRPA(fluids="feynman", omega=0.5, auxbasis=LIGHT, grids=3)
+    assert cm.long_range_correlation() == approx(cm.copy().set_frozen().long_range_correlation(), abs=1e-12)
+    assert cm.copy().set(frozen=0).long_range_correlation() == approx(-0.014575, abs=3e-6)
     assert cm.set(auxbasis="aug-cc-pvtz-ri", omega=None).kernel() == approx(-0.51003, abs=5e-5)
 
 

@@ -75,12 +75,12 @@ def test_hydrogen_atom_has_the_exact_polarizability():
 
 def test_harmonic_well_has_one_bright_mode_at_its_frequency():
     frequency = 0.8
-    mol = molecule("Ne", {"Ne": [[0, [frequency / 2, 1]], [1, [frequency / 2, 1]]]}, charge=2)
+    mol = molecule("He", {"He": [[0, [frequency / 2, 1]], [1, [frequency / 2, 1]]]}, charge=-6)
     mf = scf.RHF(mol)
     mf.mo_coeff, mf.mo_occ, mf.converged = np.eye(4), np.full(4, 2.0), True
     mf.mo_energy = frequency * np.array([1.5, 2.5, 2.5, 2.5])
     shells = gto.etbs([(angular, 12, 0.08, 1.4) for angular in range(3)])
-    bare = mf.CMRPA(mode_basis={"Ne": shells}, grids=3).bare_modes()
+    bare = mf.CMRPA(mode_basis={"He": shells}, grids=3).bare_modes()
     bright = abs(bare.omega2 - frequency**2) < 2e-3
     assert bare.oscillator_strengths[bright].sum() == approx(8, rel=2e-3)
     assert bare.oscillator_strengths[~bright].sum() < 0.02

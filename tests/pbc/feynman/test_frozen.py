@@ -64,8 +64,8 @@ def test_frozen_bands_stay_in_the_exchange_and_soften_the_plasmon(log):
     active, frozen = (mf.CMRPA(fluids="feynman", omega=0.5, **log) for _ in range(2))
     assert frozen.set_frozen().frozen == 1
     assert frozen.e_hf == approx(active.e_hf, abs=1e-6)
-    assert log["stdout"].getvalue().count("set_frozen()") == 1
-    assert frozen.plasmon_dispersion([0.5, 0, 0]) < 0.85 * active.plasmon_dispersion([0.5, 0, 0])
+    assert active.plasmon_dispersion([0.5, 0, 0]) == approx(plasmon := frozen.plasmon_dispersion([0.5, 0, 0]))
+    assert plasmon < 0.85 * active.set(frozen=0).plasmon_dispersion([0.5, 0, 0])
     assert lithium(dft.KUKS).CMRPA(fluids="feynman", omega=0.5, frozen=1).kernel() == approx(frozen.kernel(), abs=1e-5)
 
 

@@ -151,7 +151,7 @@ def test_a_crossing_between_the_k_points_is_found_but_a_gap_there_passes(atoms):
     sites = list(zip(atoms.split(), np.array([[0, 0, 0], [1 / 3, 2 / 3, 0]]) @ a, strict=True))
     basis = [[0, [0.5, 1]], [1, [0.9, 0.5], [0.3, 0.6]]]
     cell = gto.M(a=a, atom=sites, basis=basis, pseudo="gth-pade", mesh=[15, 15, 27], verbose=0)
-    cm = converge(cell, [4, 4, 1]).CMRPA(**ORBITAL_FLUIDS)
+    cm = converge(cell, [4, 4, 1]).CMRPA(**ORBITAL_FLUIDS, coulomb="periodic")
     if atoms == "B N":
         assert len(cm.wannier_functions().centres) == 4
         return

@@ -116,9 +116,8 @@ def probe_mesh(atoms: Atoms) -> Mesh:
     sizes = 2 * np.ceil(PROBE_REACH / 2 / atoms.cell.lengths()).astype(int)
     turns = lattices.rotations(atoms.cell.array, atoms.pbc)
     sixfold = [turn for turn in turns if np.trace(turn) == 2 and np.linalg.det(turn) > 0]
-    thirds = (
-        (sixfold[0] != np.eye(3)).any(axis=1) if sixfold else atoms.pbc.sum() == 1
-    )  # of a hexagonal plane, or a tube
+    # The zone of a hexagonal plane, or of a tube, has them at thirds.
+    thirds = (sixfold[0] != np.eye(3)).any(axis=1) if sixfold else atoms.pbc.sum() == 1
     a, b, c = map(int, np.where(atoms.pbc, np.where(thirds & (sizes > 2), 6 * -(-sizes // 6), sizes), 1))
     return a, b, c
 

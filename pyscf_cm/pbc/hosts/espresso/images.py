@@ -26,6 +26,14 @@ def periodic_axes(run: Save) -> tuple[bool, ...] | None:
     return (False,) * 3 if name.startswith("m") and run.grid.size == 1 else None
 
 
+def _dipole(run: Save, axis: int, miller: np.ndarray, charge: np.ndarray) -> float:
+    """Along one lattice vector and in its units, from one side of the widest gap between the nuclei to the other."""
+    places = np.sort(run.positions @ run.lattice.reciprocal[axis] / (2 * np.pi) % 1)
+    gaps, line = np.diff(places, append=places[0] + 1), ~np.delete(miller, axis, axis=1).any(axis=1)
+    phases = 2j * np.pi * miller[line, axis]
+    return float((charge[line] * np.exp(phases * (places[gaps.argmax()] + gaps.max() / 2)) / phases).sum().real)
+
+
 def correction(run: Save, cut: Truncation | None) -> float:
     """In hartree per cell. A correction that is too large to be trusted is refused."""
     keywords = run.keywords
@@ -34,11 +42,15 @@ def correction(run: Save, cut: Truncation | None) -> float:
         return 0.0
     waves = run.density.miller @ run.lattice.reciprocal
     squares = (waves**2).sum(axis=1)
-    kept = (squares > 0) & (squares * WIDTH**2 < 16)
+    kept = (squares > 0) & (squares * WIDTH**2 < 25)
     waves, squares, volume = waves[kept], squares[kept], run.lattice.volume
     charge = -run.density.values[0, kept] * volume
     for label, position in zip(run.labels, run.positions, strict=True):
         charge += run.pseudos[label].valence * np.exp(-1j * waves @ position)
+    if not isinstance(cut, Sphere):  # beyond the dipole there is only the noise of the density in the vacuum
+        miller, charge = run.density.miller[kept], charge * np.exp(-squares * WIDTH**2 / 2)
+        dipole = sum(_dipole(run, axis, miller, charge) * run.lattice.vectors[axis] for axis in cut.axes)
+        charge = waves @ dipole * ~np.delete(miller, cut.axes, axis=1).any(axis=1)
     change = 4 * np.pi / squares * (cut.factor(waves) - 1) * np.exp(-squares * WIDTH**2)
     energy = float(abs(charge) ** 2 @ change / (2 * volume))
     if abs(energy) > (MOST_FOR_MOLECULE if isinstance(cut, Sphere) else MOST_FOR_SLAB) and len(cut.axes) != 2:

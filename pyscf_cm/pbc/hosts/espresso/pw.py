@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import shutil
@@ -31,7 +32,10 @@ from pyscf_cm.structure import vacuum
 FINISHED, MARK = "finished.json", {"format": "pyscf_cm pw.x run", "version": 1}
 CONVERGENCE = 1e-10  # rydberg for each electron. The fluid's energy has the density's error in first order.
 ONE_SPIN = 1e-6  # with no electron of the other spin, a GGA's SCF stalls below this
-ATOM_STEPS = 40  # within which an atom with whole occupations converges, if it ever does
+# A partly filled shell turns almost freely, which stalls the SCF. So it starts along the axes; and if it stalls all the
+# same, it is run again to the threshold that it reaches.
+OPEN_SHELL = {"startingwfc": "atomic", "mixing_beta": 0.3, "electron_maxstep": 50}
+STALLED = {"conv_thr": 2e-6}
 OURS = ("calculation", "prefix", "outdir", "wfcdir", "pseudo_dir", "disk_io", "ibrav", "nat", "ntyp")
 
 
@@ -267,33 +271,33 @@ class PW(Run, Keeper):
         if not whole and is_molecule and "nspin" not in keywords | given:
             raise ValueError("This molecule has an odd number of electrons. Give its atoms initial magnetic moments.")
 
-        def attempt(width: float) -> Save:
+        def attempt(width: float, more: Mapping[str, object] | None = None) -> Save:
             mesh = choices.kmesh(atoms, width > 0) if self.kmesh is None else options.mesh("kmesh", self.kmesh)
             filled, occupations = round((electrons + unpaired) / 2), dict[str, object](occupations="fixed")
             if width:
                 occupations = {"occupations": "smearing", "smearing": "fd", "degauss": 2 * width}
                 occupations |= {} if choices.keeps_symmetry(atoms, mesh, shift) else {"nosym": True}
             elif watching:
-                occupations |= {"nbnd": filled + 1} | ({"electron_maxstep": ATOM_STEPS} if is_atom else {})
+                occupations["nbnd"] = filled + 1
             bands = max(round(1.2 * filled), filled + 4) if width else filled + 1
             if width and unpaired:
                 occupations["nbnd"] = bands
-            return self._run(structure, keywords | occupations | given, mesh, shift, bands)
+            return self._run(structure, keywords | occupations | dict(more or {}) | given, mesh, shift, bands)
 
         watching = self.smearing is None and "occupations" not in given  # for a gap
-        is_atom = is_molecule and has_spin and len(atoms) == 1
         width = choices.MOLECULE_SMEARING if is_molecule else choices.MAGNET_SMEARING if has_spin else choices.SMEARING
         if self.smearing is not None:
             return attempt(options.positive_number("smearing", self.smearing, or_zero=True))
         if given.get("occupations") == "smearing" or (watching and (not whole or choices.is_plainly_metallic(atoms))):
             return attempt(width)
-        try:
-            run = attempt(0)
-            if not watching or has_spin or self._has_gap(run, atoms.pbc):
-                return run
-        except program.NoConvergence:
-            if not watching:
-                raise
+        if not watching:
+            return attempt(0)
+        start = OPEN_SHELL if len(atoms) == 1 else {"electron_maxstep": OPEN_SHELL["electron_maxstep"]}
+        for more in (start, {**start, **STALLED}) if is_molecule and has_spin else ({},):
+            with contextlib.suppress(program.NoConvergence):
+                run = attempt(0, more)
+                if has_spin or self._has_gap(run, atoms.pbc):
+                    return run
         logger.note(self, "pw.x finds no gap, or no convergence, and runs again with smearing")
         return attempt(width)
 

@@ -64,7 +64,7 @@ def check_keywords(given: Mapping[str, object]) -> None:
 
 def check_run(root: ElementTree.Element) -> None:
     """Refuse a finished run that had one of the features."""
-    found = [f for f in FEATURES for path in f.paths if f.is_on(root.findtext(path) or "")]
+    found = [f for f in FEATURES for path in f.paths for entry in root.findall(path) if f.is_on(entry.text or "")]
     field = root.findtext("input/electric_field/electric_potential") or ""
     if "sawtooth" in field and float(root.findtext("input/electric_field/electric_field_amplitude") or 0):
         found += [feature for feature in FEATURES if "eamp" in feature.keywords]

@@ -19,6 +19,8 @@ from pytest import approx
 from pyscf_cm import CMRPA, espresso
 from pyscf_cm.pbc.hosts.espresso import gth
 from pyscf_cm.pbc.hosts.espresso.mean_field import Loaded
+from pyscf_cm.pbc.reciprocal import symmetry
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 
 KILOJOULES = 2625.5
 ALUMINIUM = bulk("Al", a=4.05)
@@ -239,7 +241,7 @@ def test_the_real_fields_of_a_box_equal_the_plane_waves_of_a_wide_crystal(frozen
 def test_a_molecules_energy_does_not_rely_on_the_symmetry_of_its_bands():
     """An SCF leaves them a little off. Here a proton is moved, and the run is told the symmetry that it had."""
     atoms = Atoms("H2", [(0, 0, -0.4), (0, 0, 0.4)], cell=[8, 8, 8])
-    operations = run(atoms, ke_cutoff=8).save.operations
+    operations = symmetry.space_group(Lattice(atoms.cell.array), atoms.symbols, atoms.positions)
     atoms.positions[0] += 1e-3
     mf = run(atoms, ke_cutoff=8, input_data={"nosym": True})
     told = Loaded(replace(mf.save, operations=operations), pbc=False, verbose=0)
@@ -263,8 +265,46 @@ def test_one_electron_in_a_box_has_no_self_interaction_at_long_range():
     assert cm.exchange(0.5) == approx(-hartree, abs=2e-5)
 
 
-@pytest.mark.parametrize("pbc", [False, True])
-def test_a_molecule_with_periodic_electrostatics_gets_a_warning(pbc, log):
-    mf = run(Atoms("Ar", cell=[8] * 3, pbc=pbc), kmesh=(1, 1, 1), ke_cutoff=8)
-    energy(espresso.load(mf.save.folder, pbc=False, **log), ke_cutoff=2)
-    assert ("assume_isolated" in log["stdout"].getvalue()) == pbc
+@pytest.mark.parametrize("isolation", ["none", "mp"])
+def test_a_loaded_molecule_is_freed_of_its_images(isolation, tmp_path):
+    isolated = run(Atoms("ClAl", [(0, 0, 0), (0, 0, 2.6)], cell=[12] * 3, magmoms=[0, 0]), ke_cutoff=8)
+    changes = {"'mt'": f"'{isolation}'", "ibrav = 0": f"ibrav = 1, celldm(1) = {12 / nist.BOHR}", "CELL_PARAM": "#"}
+    cm = by_hand(tmp_path, isolated, changes).CMRPA(omega=0.5, ke_cutoff=2)
+    assert cm.e_isolation > 2e-4 and cm.e_tot == approx(energy(isolated, ke_cutoff=2), abs=1e-4)
+
+
+def test_a_loaded_polar_slab_is_corrected_or_refused():
+    def runs(edge):
+        atoms = Atoms("ClH", [(0, 0, 5), (0, 0, 6.3)], cell=[edge, edge, 12], pbc=[True, True, False])
+        shared = {"kmesh": (2, 2, 1), "ke_cutoff": 10, "smearing": 0}
+        return run(atoms, **shared), run(atoms, **shared, input_data={"assume_isolated": "2D"})
+
+    with pytest.raises(ValueError, match="assume_isolated='2D'"):
+        energy(runs(3.6)[0], ke_cutoff=2)
+    periodic, isolated = runs(10)
+    assert periodic.CMRPA(omega=0.5).e_isolation == approx(isolated.e_tot - periodic.e_tot, rel=0.2)
+
+
+def test_a_chain_does_not_feel_its_vacuum():
+    gains = []
+    for width in (8, 12):
+        mf = run(Atoms("Ar", cell=[width, width, 3.2], pbc=[False, False, True]), kmesh=(1, 1, 4), ke_cutoff=14)
+        options = {"qmesh": (1, 1, 2), "taper": 0.4}
+        gains.append([energy(mf, coulomb=c, **options) - mf.e_tot for c in (None, "periodic")])
+    assert gains[0][0] == approx(gains[1][0], abs=5e-5) and gains[1][0] == approx(gains[1][1], abs=5e-5)
+
+
+def test_a_vacuum_that_lies_along_no_lattice_vector_is_refused_in_a_finished_run():
+    sheet = Atoms("Ar", cell=[(3.5, 0, 0), (0, 3.5, 10), (0, 0, 10)], pbc=True)
+    mf = run(sheet, kmesh=(2, 2, 2), ke_cutoff=8)
+    with pytest.raises(ValueError, match="does not lie along"):
+        energy(mf)
+    assert run(sheet, ke_cutoff=8).periodic.count(False) == 1
+
+
+def test_no_band_is_frozen_by_default_and_set_frozen_spares_the_anion():
+    """With few plane waves, potassium's 3p bands lie above the 3s band of chlorine."""
+    mf = run(bulk("KCl", "rocksalt", a=6.3), kmesh=(2, 2, 2), ke_cutoff=25)
+    assert energy(mf) == approx(energy(mf, frozen=0), abs=1e-10)
+    cm = mf.CMRPA(omega=0.5, ke_cutoff=3).set_frozen()
+    assert cm.frozen == 4 and cm.e_tot == approx(energy(mf, frozen=1), abs=1e-10)

@@ -18,8 +18,8 @@ from pyscf import lib
 from pyscf.pbc import gto
 from pytest import approx
 
-from pyscf_cm import espresso
-from pyscf_cm.pbc.hosts.espresso import choices, gth, upf
+from pyscf_cm import espresso, solids
+from pyscf_cm.pbc.hosts.espresso import choices, gth, schema, upf
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 
 
@@ -52,6 +52,10 @@ def test_a_folder_is_found_and_never_written_to(folder):
         ("<calculation>scf", "<calculation>bands", "band path"),
         ("<calculation>scf", "<calculation>nscf", "overwritten"),
         ("<convergence_achieved>true", "<convergence_achieved>false", "did not converge"),
+        ("</functional>", "</functional><vdW><non_local_term>vdw1</non_local_term></vdW>", "vdW-DF"),
+        ("</input>", "<twoch_><twochem>true</twochem></twoch_></input>", "two chemical potentials"),
+        ("</output>", "<rism3d><nmol>1</nmol></rism3d></output>", "RISM"),
+        ("<etot>-7.", "<etot>-8.", "does not know"),
         ("status>0", "status>255", "did not finish"),
         ("</qes:espresso>", "", "truncated"),
     ],
@@ -120,6 +124,10 @@ def test_a_finished_run_is_used_again_and_paths_stay_text(tmp_path):
         ({"input_data": {"mixing_betta": 0.1}}, ValueError, "mixing_betta"),
         ({"input_data": {"outdir": "/"}}, ValueError, "folder"),
         ({"input_data": {"system": {"tot_charge": 1}}}, NotImplementedError, "charged"),
+        ({"input_data": {"lelfield": True}}, NotImplementedError, "finite electric field"),
+        ({"input_data": {"vdw_corr": "mbd"}}, NotImplementedError, "many-body"),
+        ({"input_data": {"hubbard_u(1)": 3}}, NotImplementedError, r"DFT\+U"),
+        ({"input_data": {"electron_maxstep": 2, "scf_must_converge": False}}, RuntimeError, "did not converge"),
         ({"xc": "pbe0"}, NotImplementedError, "hybrids"),
         ({"kmesh": (40, 40, 40), "ke_cutoff": 100, "max_memory": 100}, MemoryError, "MB"),
         ({"kpts": (2, 2, 2)}, TypeError, "kpts"),
@@ -220,3 +228,91 @@ def test_a_bare_program_runs_on_all_threads(suffix, monkeypatch):
         mf = run(SILICON, **CHEAP, command=build(suffix))
     assert re.search(r"running on +2 processor", (mf.save.folder.parent / "pw.out").read_text())
     assert energy(mf) == approx(energy(silicon()), abs=1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["dat", "hdf5"])
+@pytest.mark.parametrize("xc", ["vwn", "olyp"])
+def test_pw_x_runs_the_functional_that_libxc_has(xc, suffix):
+    mf = run(SILICON, **CHEAP, xc=xc, command=build(suffix), input_data={"title": "Si & Ge <1>"})
+    density = mf.CMRPA().ground_state().density()
+    assert density.integrate(density.per_electron(schema.functional(xc)[1])) == approx(mf.save.e_xc, abs=2e-4)
+    assert energy(mf, qmesh=(2, 2, 2)) == approx(energy(silicon(), qmesh=(2, 2, 2)), abs=0.2)
+
+
+@pytest.mark.parametrize("suffix", ["dat", "hdf5"])
+@pytest.mark.parametrize(
+    ("old", "new", "text"),
+    [
+        ("input_dft = 'pbe'", "input_dft = 'vdw-df'", "vdW-DF"),
+        ("&system", "&system\nqcutz = 1, q2sigma = 2, ecfixed = 8", "modified kinetic energy"),
+        ("&control", "&control\nlelfield = .true., nberrycyc = 1", "finite electric field"),
+    ],
+)
+def test_a_real_run_with_another_hamiltonian(old, new, text, suffix, tmp_path):
+    source = silicon().save.folder.parent
+    shutil.copy(source / "Si.upf", tmp_path)
+    content = (source / "pw.in").read_text().replace(old, new).replace("nbnd = 5", "")
+    subprocess.run([build(suffix)], input=content, text=True, cwd=tmp_path, capture_output=True, check=True)
+    with pytest.raises(NotImplementedError, match=text):
+        espresso.load(tmp_path)
+
+
+def test_a_metal_on_a_mesh_that_its_lattice_does_not_keep():
+    atoms = Atoms("AlSi", scaled_positions=[(0, 0, 0), (0.27,) * 3], cell=SILICON.cell, pbc=True, magmoms=[0, 0])
+    options = {"kmesh": (4, 4, 4), "kshift": (1, 1, 1), "ke_cutoff": 5}
+    assert run(atoms, **options).CMRPA().ground_state().electrons == approx(7, abs=1e-6)
+    with pytest.raises(NotImplementedError, match="nosym"):
+        run(atoms, **options, input_data={"nosym": False})
+
+
+def test_an_open_shell_at_gamma_has_less_symmetry_than_its_run_lists():
+    atom = Atoms("B", cell=[7.5] * 3, magmoms=[1])
+    plain, without = (run(atom, ke_cutoff=12, input_data={"nosym": flag}) for flag in (False, True))
+    assert energy(plain, ke_cutoff=2) == approx(energy(without, ke_cutoff=2), abs=1e-5)
+
+
+def test_potentials_of_another_functional_are_refused(tmp_path):
+    (tmp_path / "Si.upf").write_bytes(gth.pseudo("Si", "pz").text)
+    for job in (espresso.PW, solids.WCM):
+        with pytest.raises(ValueError, match="Si were not made for the functional pbe"):
+            job(SILICON, pseudos=tmp_path, command=build()).run()
+
+
+@pytest.mark.parametrize("mark", ["", '{"format": "pys'])
+def test_a_damaged_mark_of_a_finished_run_runs_it_again(mark, tmp_path):
+    first = run(SILICON, **CHEAP, folder=tmp_path)
+    first.save.folder.with_name("finished.json").write_text(mark)
+    assert run(SILICON, **CHEAP, folder=tmp_path).e_tot == approx(first.e_tot, abs=1e-9)
+    assert run(SILICON, **CHEAP, folder=tmp_path, command="no-such-pw.x").converged
+
+
+def test_a_full_disk_is_named(tmp_path):
+    (kept := run(SILICON, **CHEAP, folder=tmp_path).save.folder.parent).joinpath("finished.json").unlink()
+    (kept / "Si.upf").unlink()
+    (kept / "Si.upf").symlink_to("/dev/full")
+    with pytest.raises(OSError, match="the disk is full"):
+        run(SILICON, **CHEAP, folder=tmp_path)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_temporary_folder_goes_with_a_killed_process(number, tmp_path):
+    script = "import time; from pyscf_cm.runtime import scratch;"
+    script += "print(scratch.new_folder(), flush=True); time.sleep(60)"
+    environment = os.environ | {"PYSCF_TMPDIR": str(tmp_path)}
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, env=environment) as process:
+        assert Path(process.stdout.readline().decode().strip()).is_dir()
+        process.send_signal(number)
+    for _ in range(100):
+        time.sleep(0.05 * any(tmp_path.iterdir()))
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["dat", "hdf5"])
+def test_mpirun_binds_no_rank_to_a_core(suffix, tmp_path, monkeypatch):
+    for name in ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"):
+        monkeypatch.setenv(name, "1")
+    report = f"grep Cpus_allowed: /proc/self/status > {tmp_path}/cores"
+    (script := tmp_path / "pw").write_text(f'#!/bin/sh\n{report}\nexec {build(suffix)} "$@"\n')
+    script.chmod(0o755)
+    run(SILICON, **CHEAP, command=[str(Path(build(suffix)).with_name("mpirun")), "-np", "1", str(script)])
+    assert (tmp_path / "cores").read_text() in Path("/proc/self/status").read_text()
