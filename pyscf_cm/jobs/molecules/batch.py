@@ -211,5 +211,6 @@ def rank(
     weighed = np.array([options.positive_number("each of the degeneracies", value) for value in weights])
     with notices.collecting() as warnings:
         result = run(entries, task, weighed, Store(folder), options.executor(executor), logger.new_logger(first))
-    result.warnings = [text for text in warnings if not any(text in row.warnings for row in result.rows)]
+    known = {*result.warnings, *(text for row in result.rows for text in row.warnings)}
+    result.warnings += [text for text in warnings if text not in known]
     return result

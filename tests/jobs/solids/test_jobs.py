@@ -274,7 +274,7 @@ class TestCommand:
         flags = f"--ke-cutoff 12 --kmesh 6 6 3 --smearing 0 --spacings 3.1 3.5 4.1 --plot {tmp_path}/bn.png --json"
         record = call(path, flags)
         assert record["job"] == "layer_binding" and record["spacings"] == approx(np.array([3.1, 3.5, 4.1]) / BOHR)
-        assert record["correlation"] < 0 and (tmp_path / "bn.png").exists()
+        assert record["energies"][2] < record["pbe_energies"][2] and (tmp_path / "bn.png").exists()
 
     def test_a_run_gives_its_energy_as_its_input_and_output_do(self, call):
         folder = silicon().save.folder
