@@ -17,7 +17,7 @@ from pyscf.gw.rpa import RPA
 from pyscf.gw.urpa import URPA
 from timing import header, row
 
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 MOLECULES = "CH CH2_s3B1d CH3 CH4 NH NH2 NH3 OH H2O HF HCN CO N2 O2 F2 C2H2 CO2 HCl SH2 Cl2".split()  # noqa: SIM905
 

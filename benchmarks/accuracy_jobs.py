@@ -17,7 +17,7 @@ from speed_large import RECIPES
 from timing import header, row
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 BASIS, LIMIT = "def2-tzvpd", "def2-qzvppd"
 BASES = "def2-svpd", "aug-cc-pvdz", "def2-tzvp", "6-311++g(2d,2p)", "ma-def2-tzvp", BASIS, LIMIT

@@ -20,7 +20,7 @@ from pyscf.gw.rpa import RPA
 from timing import header, row
 
 from pyscf_cm.jobs import interaction
-from pyscf_cm.recipes import rsh
+from pyscf_cm.methods.gaussians import rsh
 
 KCAL = nist.HARTREE2J * nist.AVOGADRO / 4184
 CLASSES = {"hydrogen bonds": s22.s22[:7], "dispersion": s22.s22[7:15], "mixed": s22.s22[15:]}

@@ -16,7 +16,7 @@ import numpy as np
 from timing import header, row
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 # In order of cost.
 WITHOUT_COUNTERPOISE = {

@@ -22,7 +22,7 @@ from real_solids import Row
 from timing import cost, header, row
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 UNITS = {"molecular": "kJ/mol", "layered": "meV/Å²", "constant": "Å"}
 TIGHT = ("ammonia", "graphite", "Si")

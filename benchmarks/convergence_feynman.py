@@ -16,7 +16,7 @@ from timing import header, row
 from pyscf_cm import CMRPA, WCM
 from pyscf_cm.host import atoms
 from pyscf_cm.molecular.feynman import field_sets
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 PAIRS = {  # each fragment's atoms and options, and the distance in angstrom
     "Ne2": ("Ne", {}, "Ne", 3.1, "aug-cc-pvdz"),

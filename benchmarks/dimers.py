@@ -12,8 +12,8 @@ from ase.data import s22
 from pyscf import gto
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm import functional
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.methods.gaussians import functional
+from pyscf_cm.results.tables import KILOCALORIES
 
 BASIS = "aug-cc-pvdz"
 # In kcal/mol and ASE's order: Marshall, Burns and Sherrill, J. Chem. Phys. 135, 194102 (2011).

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dimers
 import numpy as np
 
-from pyscf_cm.recipes.wcm import functional
+from pyscf_cm.methods.gaussians import functional
 
 
 def main() -> None:

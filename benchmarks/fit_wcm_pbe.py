@@ -20,7 +20,7 @@ import survey_solids
 from survey_dimers import CANDIDATES, OMEGAS, SHORT_RANGE, TRAINING
 from timing import header, row
 
-from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
+from pyscf_cm.methods.recipe import OMEGA_CM_PBE
 
 AIMS = {"dimers": 0.08, "molecular": 2.5, "layered": 12.0, "constant": 0.6}  # kcal/mol, kJ/mol, and twice per cent
 # Each has one fitted number. A full-range exchange enters only as a difference from another, which has no long range.

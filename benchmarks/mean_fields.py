@@ -14,8 +14,8 @@ from pyscf import dft, gto
 from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 
-from pyscf_cm.recipes import scf_runs
-from pyscf_cm.recipes.wcm import hybrid as wcm_hybrid
+from pyscf_cm.methods.gaussians import hybrid as wcm_hybrid
+from pyscf_cm.methods.gaussians import scf_runs
 from pyscf_cm.runtime.resources import serial_blas
 
 CACHE = Path(__file__).parent / "cache"

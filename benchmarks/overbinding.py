@@ -18,7 +18,7 @@ from timing import header, row
 
 from pyscf_cm import WCM
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 STACKS = ("Ethene_dimer", "Pyrazine_dimer", "Benzene_dimer_parallel_displaced")
 WINDOWS = (0, 0.5, 1.0)

@@ -18,7 +18,7 @@ from mean_fields import CACHE, MAX_MEMORY
 from pyscf.data import nist
 
 from pyscf_cm import solids
-from pyscf_cm.recipes.wcm.binding import KILOJOULES
+from pyscf_cm.results.tables import KILOJOULES
 
 MEV = 1e3 * nist.HARTREE2EV
 # Angstrom: experiment without zero-point motion.

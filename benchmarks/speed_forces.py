@@ -16,7 +16,7 @@ from speed_wcm import SYSTEMS
 from timing import cost, header, row
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.wcm import hybrid
+from pyscf_cm.methods.gaussians import hybrid
 
 JOBS = ("ωCM, energy", "ωCM, energy and forces", "ωB97M-V, energy and forces")
 

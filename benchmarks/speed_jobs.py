@@ -25,7 +25,7 @@ import pyscf_cm
 from pyscf_cm import WCM
 from pyscf_cm.molecular.grad import hessian
 from pyscf_cm.molecular.starts import Starts
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.results.tables import KILOCALORIES
 
 PARTS = "association", "displaced", "solvent", "frames"
 NAMES = "complex", "benzene", "water"

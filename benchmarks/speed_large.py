@@ -24,10 +24,10 @@ from speed_wcm import SIGNS
 from timing import Cost, cost, exponent, header, row
 
 from pyscf_cm import WCM
+from pyscf_cm.methods.gaussians import functional
+from pyscf_cm.methods.gaussians.binding import KILOCALORIES, Binding
+from pyscf_cm.methods.recipe import OMEGA_CM_PBE
 from pyscf_cm.molecular.integrals import grid
-from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
-from pyscf_cm.recipes.wcm import functional
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES, Binding
 from pyscf_cm.runtime.resources import Resources
 
 RECIPES = {"rsh": "ωCM", "pbe": "ωCM@PBE"}

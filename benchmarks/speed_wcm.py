@@ -20,8 +20,8 @@ from timing import Cost, cost, header, row
 
 from pyscf_cm import interaction_energy
 from pyscf_cm.host import atoms
-from pyscf_cm.recipes.wcm import functional, hybrid
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.methods.gaussians import functional, hybrid
+from pyscf_cm.results.tables import KILOCALORIES
 from pyscf_cm.runtime.resources import Resources
 
 SYSTEMS = {"benzene with water": "Benzene-water_complex", "stacked benzenes": "Benzene_dimer_parallel_displaced"}

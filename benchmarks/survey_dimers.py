@@ -9,9 +9,9 @@ import mean_fields
 import numpy as np
 
 from pyscf_cm import WCM
-from pyscf_cm.recipes.recipe import OMEGA_CM_PBE, Recipe
-from pyscf_cm.recipes.wcm import functional, hybrid
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.methods.gaussians import functional, hybrid
+from pyscf_cm.methods.recipe import OMEGA_CM_PBE, Recipe
+from pyscf_cm.results.tables import KILOCALORIES
 from pyscf_cm.runtime.resources import Resources
 
 OMEGAS = (0.5, 0.6)

@@ -12,7 +12,7 @@ import real_solids
 from pyscf.data import nist
 from survey_dimers import OMEGAS, with_candidates
 
-from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
+from pyscf_cm.methods.recipe import OMEGA_CM_PBE
 
 VOLUMES = 1.045 ** np.arange(-3, 3)  # over the measured one
 

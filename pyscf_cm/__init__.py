@@ -13,16 +13,14 @@ from pyscf_cm.base import CMRPA
 from pyscf_cm.core import modes
 from pyscf_cm.core.modes import InstabilityError
 from pyscf_cm.jobs.interaction import interaction_energy
-from pyscf_cm.jobs.molecules import association, geometry, vibrations
 from pyscf_cm.jobs.molecules.batch import rank
 from pyscf_cm.jobs.molecules.geometry import NotConverged
+from pyscf_cm.jobs.molecules.wcm import WCM
+from pyscf_cm.methods.gaussians.rsh import RSH
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.pbc.cmrpa import CrystalCMRPA
 from pyscf_cm.pbc.from_state import StateCMRPA
 from pyscf_cm.pbc.state import CrystalState
-from pyscf_cm.recipes.rsh import RSH
-from pyscf_cm.recipes.wcm.corrected import Corrected
-from pyscf_cm.recipes.wcm.method import WCM
 
 __all__ = ["CMRPA", "RSH", "WCM", "InstabilityError", "NotConverged", "interaction_energy", "jellium", "modes", "rank"]
 __version__ = "0.1.0"
@@ -32,9 +30,6 @@ CMRPA.register(lambda mf: isinstance(mf, scf.hf.SCF), MolecularCMRPA)
 CMRPA.register(lambda mf: isinstance(mf, CrystalState), StateCMRPA)
 CMRPA.register(lambda mf: isinstance(mf, jellium.LDA), jellium.CMRPA)
 scf.hf.SCF.CMRPA = lib.class_as_method(CMRPA)
-for _class in (WCM, Corrected):  # the jobs stand above the recipes, which cannot import them
-    _class.optimise, _class.vibrations = geometry.optimise, vibrations.vibrations
-WCM.association = association.association
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,4 +1,4 @@
-"""``python -m pyscf_cm``: water's correlation energy from CM-RPA, beside PySCF's dRPA; or see ``command``."""
+"""The entry point of ``pyscf-cm``. With no arguments it gives water's correlation energy, beside PySCF's dRPA."""
 
 import sys
 
@@ -9,7 +9,7 @@ from pyscf_cm import CMRPA
 from pyscf_cm.cli import command
 
 
-def main() -> None:
+def demonstration() -> None:
     mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="aug-cc-pvtz", verbose=0)
     print("Water, PBE/aug-cc-pVTZ. The first run also compiles the kernels, which takes about half a minute.")
     mf = dft.RKS(mol, xc="pbe").density_fit().run()
@@ -20,7 +20,13 @@ def main() -> None:
     print(f"  dRPA (PySCF)                   {RPA(mf).kernel():9.5f}")
 
 
-if __name__ == "__main__":
+def main() -> int:
+    """Run ``pyscf-cm``, and return its exit code."""
     if sys.argv[1:]:
-        sys.exit(command.main(sys.argv[1:]))
-    main()
+        return command.main(sys.argv[1:])
+    demonstration()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, TypedDict
 
 import numpy as np
 from ase import Atoms, units
@@ -12,14 +12,14 @@ from ase.calculators.calculator import Calculator, all_changes
 from pyscf import gto
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
+from typing_extensions import Unpack
 
 from pyscf_cm.host import cores, inputs
 from pyscf_cm.host.atoms import placed
-from pyscf_cm.jobs.solids import NO_FORCES
+from pyscf_cm.jobs.molecules.wcm import WCM
+from pyscf_cm.methods.gaussians import scf_runs, spin
+from pyscf_cm.methods.plane_waves import NO_FORCES
 from pyscf_cm.molecular.grad.gradients import Scanner
-from pyscf_cm.recipes import scf_runs
-from pyscf_cm.recipes.wcm import spin
-from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
 
@@ -27,17 +27,48 @@ SCF_ADVICE = "WCMCalculator(mean_field=lambda mf: mf.set({keywords}))"
 OF_FRAGMENTS = ("fragments", "charges", "spins")
 
 
-class WCMCalculator(Calculator):
-    """Energy, forces and dipole. Each geometry starts from the last one's density.
+class CalculatorOptions(TypedDict, total=False):
+    """The keywords of ``WCMCalculator``."""
 
-    Parameters:
-        basis, ecp, charge, spin, max_memory, verbose: as in ``gto.M``. ASE's charges are not read.
-            With no ``ecp``, a basis brings its core potentials. With no ``spin``, the atoms' initial moments give it,
-            or else it is that of the lowest state at the first geometry.
-        orbitals, cuts, grid_level: as in ``WCM``.
-        counterpoise: whether to correct for the fragments, which stay the same as the atoms move.
-        fragments, charges, spins: as in ``WCM.counterpoise``. By default they are the first geometry's molecules.
-        mean_field: a function that is given the mean field, and returns it changed or wrapped.
+    basis: object
+    ecp: object
+    charge: int
+    spin: int | None
+    max_memory: float | None
+    verbose: int
+    grid_level: int | None
+    counterpoise: bool
+    fragments: Sequence[Sequence[int]] | None
+    charges: Sequence[int] | None
+    spins: Sequence[int] | None
+    orbitals: str
+    cuts: str
+
+
+class WCMCalculator(Calculator):
+    """The energy, forces and dipole of a molecule by omega-CM, in ASE's units.
+
+    Each geometry starts from the last one's density.
+
+    Parameters
+    ----------
+    basis, ecp, charge, max_memory, verbose
+        As in ``pyscf.gto.M``. The default basis is aug-cc-pVDZ, and with no ``ecp`` a basis brings its core potentials.
+    spin : int, optional
+        The unpaired electrons. By default the atoms' initial moments give them, or else the lowest state does.
+    orbitals, cuts, grid_level
+        As in ``WCM``.
+    counterpoise : bool
+        Whether to correct for the fragments, which stay the same as the atoms move.
+    fragments, charges, spins
+        As in ``WCM.counterpoise``. By default the fragments are the first geometry's molecules.
+    mean_field : callable, optional
+        It is given the mean field, and returns it changed or wrapped.
+
+    Examples
+    --------
+    >>> atoms.calc = WCMCalculator(basis="def2-tzvpd")
+    >>> atoms.get_forces()
     """
 
     implemented_properties: list[str] = ["energy", "free_energy", "forces", "dipole"]  # noqa: RUF012
@@ -53,12 +84,16 @@ class WCMCalculator(Calculator):
     _molecules: tuple[list[int], list[tuple[int, ...]]] | None = None  # the elements, and the fragments found in them
 
     def __init__(
-        self, *, atoms: Atoms | None = None, mean_field: Callable[[SCF], SCF] | None = None, **parameters: object
+        self,
+        *,
+        atoms: Atoms | None = None,
+        mean_field: Callable[[SCF], SCF] | None = None,
+        **parameters: Unpack[CalculatorOptions],
     ) -> None:
         self._mean_field = mean_field
         super().__init__(atoms=atoms, **parameters)
 
-    def set(self, **parameters: object) -> dict[str, object]:
+    def set(self, **parameters: Unpack[CalculatorOptions]) -> dict[str, object]:  # type: ignore[override]
         """ASE's own comparison fails on ragged lists, such as a basis of explicit shells."""
         options.refuse_unknown(parameters, tuple(self.default_parameters))
         changed = {
@@ -101,8 +136,8 @@ class WCMCalculator(Calculator):
     def _start(self, atoms: Atoms) -> Scanner:
         settings = copy.deepcopy(dict(self.parameters))
         level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
-        orbitals, cuts = settings.pop("orbitals", "rsh"), settings.pop("cuts", "normal")
-        lists, charges, spins = (settings.pop(name, None) for name in OF_FRAGMENTS)
+        orbitals, cuts = settings.pop("orbitals"), settings.pop("cuts")
+        lists, charges, spins = (settings.pop(name) for name in OF_FRAGMENTS)
         if not corrected and any(value is not None for value in (lists, charges, spins)):
             raise ValueError(
                 "fragments, charges and spins belong to the counterpoise correction. Add counterpoise=True."

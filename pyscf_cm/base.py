@@ -1,32 +1,65 @@
-"""What CMRPA does alike for molecules and crystals: options, results that cannot go stale, scanning."""
+"""The part of CMRPA that molecules and crystals share: its options, its results, and its scanner."""
 
 from __future__ import annotations
 
 import dataclasses
+import os
 import pickle
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TextIO, TypedDict, TypeVar
 
-from pyscf import gto, lib, scf
+from numpy.typing import ArrayLike
+from pyscf import dft, gto, lib, scf
 from pyscf.lib import logger
+from typing_extensions import Unpack
 
 from pyscf_cm import kinds
-from pyscf_cm.core import short_range
 from pyscf_cm.host import atoms, inputs, mean_field, pickling
 from pyscf_cm.runtime import notices, options
+from pyscf_cm.runtime.kept import Keeper, Kept
 from pyscf_cm.runtime.resources import Resources
-from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.xc import short_range
 
 Self = TypeVar("Self", bound="CMRPA")
 Ground = TypeVar("Ground", bound=kinds.GroundState)
 Kind = TypeVar("Kind", bound=kinds.Kind)
 
 
+class CMRPAOptions(TypedDict, total=False):
+    """The keywords of ``CMRPA``. The kinds of fluid declare their defaults and their checks."""
+
+    fluids: str
+    omega: float | str | None
+    sr_xc: str
+    order: int
+    frozen: int | Sequence[int] | Sequence[Sequence[int]] | None
+    mode_basis: object
+    auxbasis: object
+    grids: dft.Grids | int | None
+    cuts: str
+    ke_cutoff: float | None
+    taper: float | None
+    qmesh: Sequence[int] | None
+    qpoints: ArrayLike | None
+    kmesh: Sequence[int] | None
+    window: float
+    coulomb: str | float | None
+    precision: str
+    exxdiv: str | None
+    executor: Executor | None
+    chkfile: str | os.PathLike[str] | None
+    guide: kinds.Guide
+    verbose: int
+    stdout: TextIO
+    max_memory: float
+
+
 @dataclass(frozen=True)
-class Method(Generic[Kind]):
-    """The options, checked."""
+class Choices(Generic[Kind]):
+    """The options of a ``CMRPA``, once they are checked."""
 
     kind: Kind
     omega: float | str | None
@@ -41,21 +74,37 @@ _NO_EFFECT_ON_RESULTS: set[str] = set()
 class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
     """RPA correlation from the continuum mechanics of a mean field's occupied orbitals.
 
-    ``CMRPA(mf, ...)`` is the same as ``mf.CMRPA(...)``. Every option is a keyword and an attribute.
+    ``CMRPA(mf, ...)`` is the same as ``mf.CMRPA(...)``. Each keyword is also an attribute.
 
-    Options:
-        fluids: 'single' (one per spin), 'orbital' (one per localised orbital) or 'feynman' (one scalar field).
-        omega: None for the full Coulomb interaction; a number, or 'auto' (0.25/r_s), separates the range.
-            The default is the omega of a mean field such as ``RSH``, and otherwise None.
-        sr_xc: the short-range functional: 'pbe', 'lda' or 'gould-dobson'.
-        order: orbital fluids: the polynomial degree.
-        frozen: orbitals or bands that do not respond; ``set_frozen()`` takes the core.
-        mode_basis, auxbasis, grids, cuts: molecules only.
-        ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, precision, exxdiv, executor, chkfile: crystals only.
-        guide: orbital fluids: localised orbitals to descend from, in place of a search for the lowest minimum.
+    Parameters
+    ----------
+    mf : pyscf.scf.hf.SCF, espresso.Run or jellium.LDA
+        A converged mean field, molecular or periodic.
+    fluids : {'single', 'orbital', 'feynman'}
+        One fluid per spin, one per localised orbital, or one scalar field per spin.
+    omega : float, 'auto' or None
+        The range of the correlation in 1/bohr. 'auto' is 0.25/r_s, and None is the full Coulomb interaction. The
+        default is the omega of a long-range hybrid such as ``RSH``, and otherwise None.
+    sr_xc : {'pbe', 'lda', 'gould-dobson'}
+        The short-range functional that goes with ``omega``.
+    frozen : int or list of int, optional
+        The orbitals or bands that do not respond. ``set_frozen()`` takes the core.
+    order, guide
+        For orbital fluids: the polynomials' degree, and localised orbitals to descend from.
+    mode_basis, auxbasis, grids, cuts
+        For molecules only.
+    ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, precision, exxdiv, executor, chkfile
+        For crystals only. Cutoffs and the window are in hartree.
 
-    ``e_corr``, ``e_corr_lr`` and ``e_corr_sr`` are None until ``kernel()`` has run, and again once an option
-    or the mean field has changed. All other results are computed when they are asked for.
+    Attributes
+    ----------
+    e_corr, e_corr_lr, e_corr_sr : float or None
+        The correlation energy and its two parts, in hartree. They are None until ``kernel()`` has run, and again once
+        an option or the mean field has changed. All other results are computed when they are asked for.
+
+    Examples
+    --------
+    >>> mf.CMRPA(fluids="feynman", omega=0.5).run().e_tot
     """
 
     _keys: ClassVar[set[str]] = {*DEFAULTS, "guide", "verbose", "stdout", "max_memory"}
@@ -81,7 +130,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         """``CMRPA(mf)`` makes the first class that accepts ``mf``."""
         cls._geometries.append((accepts, geometry))
 
-    def __new__(cls, mf: object = None, **settings: object) -> Any:
+    def __new__(cls, mf: object = None, **settings: Unpack[CMRPAOptions]) -> Any:
         if cls is not CMRPA:
             return object.__new__(cls)
         for accepts, geometry in cls._geometries:
@@ -89,13 +138,13 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
                 return object.__new__(geometry) if issubclass(geometry, CMRPA) else geometry(mf, **settings)
         raise TypeError(f"CMRPA takes a PySCF mean field, such as dft.RKS(mol).run(), not {type(mf).__name__}.")
 
-    def __init__(self, mf: scf.hf.SCF, **settings: object) -> None:
+    def __init__(self, mf: scf.hf.SCF, **settings: Unpack[CMRPAOptions]) -> None:
         self._adopt(mf)
         self._scf = mf
         self.__dict__.update(DEFAULTS)
         self._forget()
         self._warnings: set[str] = set()
-        self.set(**{"omega": self._own_omega(), **settings})
+        self.set(omega=self._own_omega()).set(**settings)
 
     def _own_omega(self) -> float | None:
         """That of a mean field whose exact exchange is all at long range, to whose energy e_tot then adds."""
@@ -105,7 +154,8 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         mean_field.check_kind(mf)
         self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
 
-    def set(self: Self, **settings: object) -> Self:
+    def set(self: Self, **settings: Unpack[CMRPAOptions]) -> Self:
+        """Change options, and return this object."""
         options.refuse_unknown([name for name in settings if name not in vars(self)], self._keys)
         for name, value in settings.items():
             setattr(self, name, value)
@@ -133,7 +183,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         raise NotImplementedError
 
     def long_range_correlation(self) -> float:
-        """The fluid's energy alone, without the short-range functional that ``kernel()`` also computes."""
+        """Return the fluid's energy in hartree, without the short-range functional that ``kernel()`` also computes."""
         raise NotImplementedError
 
     def _mean_field_inputs(self) -> list[object]:
@@ -151,15 +201,15 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         values = {name: getattr(self, name) for name in DEFAULTS if name not in _OF_EVERY_KIND}
         return {name: value for name, value in values.items() if not options.is_default(value, DEFAULTS[name])}
 
-    def _method(self) -> Method[Kind]:
+    def _method(self) -> Choices[Kind]:
         for name in vars(self):
             if not name.startswith("_") and name not in self._keys and options.nearest(name, DEFAULTS):
                 options.refuse_unknown([name], self._keys)
         options.positive_number("max_memory", self.max_memory)
-        method = Method(
-            kinds.choose(self._kinds, self.fluids, self._given(), self._geometry, self._warn_once),
+        method = Choices(
+            kinds.choose(self._kinds, self.fluids, self._given(), self._geometry),
             options.omega(self.omega),
-            options.choice("sr_xc", self.sr_xc, short_range.FUNCTIONALS),
+            options.choice("sr_xc", self.sr_xc, short_range.CHOICES),
         )
         if method.omega is None and method.sr_xc != DEFAULTS["sr_xc"]:
             self._warn_once(f"sr_xc={method.sr_xc!r} has no effect without omega.")
@@ -170,10 +220,10 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         """The chosen kind of fluid, with its options checked."""
         return self._method().kind
 
-    def job(self) -> kinds.Job[Ground]:
-        """What the methods of ``kind`` work on."""
+    def job(self) -> kinds.FluidInput[Ground]:
+        """Return what the methods of ``kind`` work on."""
         ground, omega = self.ground_state(), self.omega_used
-        return kinds.Job(ground, omega, self._resources(), self._warn_once, self.guide, self._current())
+        return kinds.FluidInput(ground, omega, self._resources(), self._warn_once, self.guide, self._current())
 
     @property
     def warnings(self) -> list[str]:
@@ -192,7 +242,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         return Resources(float(self.max_memory), logger.new_logger(self))
 
     def ground_state(self) -> Ground:
-        """The occupied orbitals, checked."""
+        """Return the occupied orbitals, once they are checked."""
         self._method()
         return self._once("ground state", self._read_ground_state)
 
@@ -201,12 +251,13 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
 
     @property
     def omega_used(self) -> float | None:
-        """``omega`` as a number, with 'auto' worked out; None at full range."""
+        """``omega`` in 1/bohr, with 'auto' worked out. It is None at full range."""
         omega = self._method().omega
         return short_range.AUTO_OMEGA_RS / self._density().mean_rs() if isinstance(omega, str) else omega
 
     @property
     def e_corr(self) -> float | None:
+        """The correlation energy in hartree, or None until ``kernel()`` has run."""
         long, short = self.e_corr_lr, self.e_corr_sr
         return None if long is None or short is None else long + short
 
@@ -215,7 +266,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         return self.e_corr is not None
 
     def exchange(self, omega: float | None) -> float:
-        """Exact exchange with 1/r, or with erf(omega r)/r."""
+        """Return the exact exchange energy in hartree: with 1/r if ``omega`` is None, or with erf(omega r)/r."""
         return self.ground_state().exchange(omega)
 
     def _check_exchange(self) -> None:
@@ -226,7 +277,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
 
     @property
     def e_hf(self) -> float:
-        """All but correlation, on these orbitals. At full range it is the Hartree-Fock energy."""
+        """All but the correlation energy, on these orbitals, in hartree. At full range it is Hartree and Fock's."""
 
         def compute() -> float:
             omega, energy, weight = self.omega_used, 0.0, 1.0
@@ -243,6 +294,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
 
     @property
     def e_tot(self) -> float:
+        """``e_hf`` plus ``e_corr``, in hartree. Both are computed if they have not been."""
         self._check_exchange()
         return self._correlation() + self.e_hf
 
@@ -251,7 +303,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         return 0.0 if omega is None else short_range.correlation(self._density(), self._method().sr_xc, omega)
 
     def kernel(self) -> float:
-        """Compute and return the correlation energy (per cell for a crystal)."""
+        """Compute and return the correlation energy, in hartree; for a crystal, per cell."""
         start = logger.process_clock(), logger.perf_counter()
         self._forget()
         self.ground_state()
@@ -264,6 +316,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         return long + short
 
     def dump_flags(self: Self, verbose: int | logger.Logger | None = None) -> Self:
+        """Write the options to the log."""
         log = logger.new_logger(self, verbose)
         log.info("\n******** %s ********", type(self).__name__)
         for name in (*_OF_EVERY_KIND, *self.kind.option_names()):
@@ -293,6 +346,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         self._scf.mo_coeff = self.guide = None
 
     def copy(self: Self) -> Self:
+        """Return a copy that shares the mean field, and keeps the results."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _results=dict(self._results), _warnings=set(self._warnings))
         if isinstance(self.grids, lib.StreamObject):
@@ -312,11 +366,8 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            DEFAULTS | state, stdout=sys.stdout, _scf=mean_field.private_copy(pickle.loads(state["_scf"]))
-        )
-        if isinstance(state.get("grids"), bytes):
-            self.set(grids=pickle.loads(state["grids"]))
+        mf = mean_field.private_copy(pickle.loads(state["_scf"]))
+        self.__dict__.update(state, stdout=sys.stdout, _scf=mf, grids=pickle.loads(state["grids"]))
 
     def _hold_settings(self) -> None:
         """Fix whatever automatic choice must not change along a scan."""
@@ -325,7 +376,7 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         """Take from the present results what keeps the next point of a scan on the same surface."""
 
     def as_scanner(self: Self) -> Self:
-        """A function from a geometry to ``e_tot``. It runs its own copy of the mean field."""
+        """Return a function from a geometry to ``e_tot``, which runs its own copy of the mean field."""
         if isinstance(self, Scanner):
             return self
         scanner = self.copy()

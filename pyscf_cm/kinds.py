@@ -1,4 +1,4 @@
-"""What a kind of fluid is, and what it is given to work on.
+"""The interface of a kind of fluid, and of the input that it works on.
 
 A kind is a frozen dataclass whose fields are its options: that is the one place where an option is declared. Each
 geometry keeps a table of its kinds by name.
@@ -9,14 +9,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from pyscf_cm.core.short_range import Density
 from pyscf_cm.runtime import options
+from pyscf_cm.runtime.kept import once
 from pyscf_cm.runtime.resources import Resources
-from pyscf_cm.runtime.results import once
+from pyscf_cm.xc.short_range import Density
 
 Value = TypeVar("Value")
 Warn = Callable[[str], None]
@@ -45,7 +45,9 @@ Ground = TypeVar("Ground", bound=GroundState, covariant=True)
 
 
 @dataclass(frozen=True)
-class Job(Generic[Ground]):
+class FluidInput(Generic[Ground]):
+    """What a kind of fluid works on: the ground state, the range, the resources, and a place for its results."""
+
     ground: Ground
     omega: float | None
     resources: Resources
@@ -59,8 +61,7 @@ class Job(Generic[Ground]):
 
 @dataclass(frozen=True)
 class Kind:
-    # Options of other kinds that released programs may pass to this one. They get a warning; all others an error.
-    tolerated: ClassVar[tuple[str, ...]] = ()
+    """A kind of fluid, whose fields are its options."""
 
     @classmethod
     def option_names(cls) -> list[str]:
@@ -75,20 +76,14 @@ class Kind:
 SomeKind = TypeVar("SomeKind", bound=Kind)
 
 
-def choose(
-    table: Mapping[str, type[SomeKind]], fluids: object, given: Mapping[str, object], geometry: str, warn: Warn
-) -> SomeKind:
-    """The kind called ``fluids``, with the options ``given``, which are those that are not at their defaults."""
+def choose(table: Mapping[str, type[SomeKind]], fluids: object, given: Mapping[str, object], geometry: str) -> SomeKind:
+    """Return the kind called ``fluids``, with the options ``given``, which are those that are not at their defaults."""
     name = options.choice("fluids", fluids, tuple(table))
-    kind = table[name]
-    known = {option: value for option, value in given.items() if option in kind.option_names()}
-    for option in given.keys() - known:
-        owners = {key: other for key, other in table.items() if option in other.option_names()}
-        if not owners:
+    for option in given.keys() - table[name].option_names():
+        if not (owners := [f"fluids={key!r}" for key, kind in table.items() if option in kind.option_names()]):
             raise ValueError(f"The option {option} does not apply to {geometry}. Leave it out.")
-        belongs = "It belongs to " + " and ".join(f"fluids={key!r}" for key in owners)
-        if option not in kind.tolerated:
-            raise ValueError(f"The option {option} does not apply to fluids={name!r}. {belongs}; or leave it out.")
-        next(iter(owners.values()))(**{option: given[option]})  # a bad value is still an error
-        warn(f"{option} has no effect with fluids={name!r}. {belongs}.")
-    return kind(**known)
+        raise ValueError(
+            f"The option {option} does not apply to fluids={name!r}. It belongs to {' and '.join(owners)}; or leave it "
+            "out."
+        )
+    return table[name](**given)

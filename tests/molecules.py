@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from pyscf import dft, gto
 
+from pyscf_cm.structure import xyz
+
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 GEOMETRIES = {
     "H2O": WATER,
@@ -48,3 +50,15 @@ def mean(tensor):
 def response(cm):
     """The bare and the screened polarizability, and C6."""
     return [mean(cm.polarizability(screened=False)), mean(cm.polarizability()), cm.c6()]
+
+
+def load(path):
+    """The one frame of an xyz file."""
+    ((_, frame),) = xyz.frames(path)
+    if isinstance(frame, Exception):
+        raise frame
+    return frame
+
+
+def read(path):
+    return load(path).atoms

@@ -5,7 +5,11 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
 import pyscf_cm
+from pyscf_cm import ase, base, solids
+from pyscf_cm.jobs.solids import options
 
 PACKAGE = Path(pyscf_cm.__file__).parent
 TREES = {
@@ -13,11 +17,11 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 GEOMETRIES, KINDS = {"molecular", "pbc", "jellium"}, {"single", "orbital", "feynman"}
-BELOW = {"runtime": set(), "core": {"runtime"}, "host": {"runtime"}, "kinds": {"core", "runtime"}}
-BELOW["structure"] = {"runtime"}
-BELOW["base"] = {*BELOW}
-BELOW |= {geometry: {*BELOW} for geometry in GEOMETRIES}
-for layer in ("recipes", "jobs"):
+BELOW = {"runtime": set(), "core": {"runtime"}, "xc": set(), "host": {"runtime"}, "results": set()}
+BELOW |= {"structure": {"runtime", "host"}, "kinds": {"core", "runtime", "xc"}}
+BELOW["base"] = {*BELOW} - {"results"}
+BELOW |= {geometry: {*BELOW} - {"results"} for geometry in GEOMETRIES}
+for layer in ("methods", "jobs"):
     BELOW[layer] = {*BELOW}
 BELOW["cli"] = {*BELOW, "solids"}
 
@@ -57,3 +61,24 @@ def test_only_host_reads_the_private_attributes_of_another_module():
         own = {node.attr for node in nodes if ast.unparse(node.value) in ("self", "cls", "super()")}
         own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         assert module.startswith("host.") or {node.attr for node in nodes} <= own, module
+
+
+@pytest.mark.parametrize(
+    ("pattern", "owner"),
+    [(r"import spglib", "structure.space_groups"), (r"\.submit\(|executor\.map", "runtime.workers"),
+     (r"eval_xc_eff\(", "xc.functionals"), (r"os\.fsync", "runtime.writing"), (r"pyplot", "results.result")],
+)  # fmt: skip
+def test_one_module_does_each_piece_of_plumbing(pattern, owner):
+    assert [module for module, tree in TREES.items() if re.search(pattern, ast.unparse(tree))] == [owner]
+
+
+def test_the_two_kinds_of_method_do_not_import_each_other():
+    for module in TREES:
+        kinds = {name.split(".")[1] for name in (module, *imports(module)) if name.startswith("methods.")}
+        assert not module.startswith("methods.") or not {"gaussians", "plane_waves"} <= kinds, module
+
+
+def test_the_typed_keywords_are_the_options():
+    assert {*base.CMRPAOptions.__annotations__} == pyscf_cm.CMRPA._keys
+    assert {*solids.Options.__annotations__} == {*options.DEFAULTS}
+    assert {*ase.CalculatorOptions.__annotations__} == {*ase.WCMCalculator.default_parameters}

@@ -1,99 +1,76 @@
-"""The command for solids: its flags, the job that a structure gets, and the call."""
+"""The command for solids. It chooses the job that suits the structure and the flags, and calls it."""
 
 from __future__ import annotations
 
 import argparse
-import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from pyscf.data import nist
 from pyscf.lib import logger
 
-from pyscf_cm.cli import comment, shared, xyz
-from pyscf_cm.jobs.solids import formats
+from pyscf_cm.cli import flags, shared
+from pyscf_cm.structure import comment, text
 
 if TYPE_CHECKING:
-    from pyscf_cm.jobs.solids.eos import EquationOfState
-    from pyscf_cm.jobs.solids.results import Energy
+    from pyscf_cm.jobs.solids.options import Options
+    from pyscf_cm.jobs.solids.results import SolidResult
 
-SUFFIXES = (".cif", ".vasp", ".poscar", ".pwi", ".pwo", ".in", ".out", ".save", ".xml", ".traj", ".xsf", ".gz")
 JOBS = ("lattice_energy", "layers", "bundle", "adsorbate", "eos", "total")
-NEEDS = {
-    "molecule": ("lattice_energy",),
-    "spacings": ("layers", "bundle"),
-    "heights": ("adsorbate",),
-    "volumes": ("eos",),
-}
-OPTIONS = ("accuracy", "pseudos", "kmesh", "ke_cutoff", "smearing", "command", "d3")
-FLAGS = (*JOBS[:-1], *NEEDS, *OPTIONS)
-LATER_FLAGS = ("moments", "hydrogens")
-
-
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("solids", "By default, the job is the one that suits the structure.").add_argument
-    add("--lattice-energy", action="store_true", help="per molecule of a molecular crystal")
-    add("--molecule", type=Path, nargs="+", metavar="FILE", help="the relaxed molecules; default: the rigid ones")
-    add("--layers", action="store_true", help="the binding of layers")
-    add("--bundle", action="store_true", help="the binding of parallel tubes or chains")
-    add("--spacings", type=float, nargs="+", metavar="A", help="in angstrom between their centres, for a curve")
-    add("--adsorbate", type=shared.atom_list, nargs="+", metavar="ATOMS", help="such as 12-14, counted from 0")
-    add("--heights", type=float, nargs="+", metavar="A", help="in angstrom above the surface, for a curve")
-    add("--eos", action="store_true", help="the equation of state")
-    add("--volumes", type=float, nargs="+", metavar="A3", help="in cubic angstrom per cell; default: around the file's")
-    add("--accuracy", choices=("quick", "normal", "tight"), help="default: normal")
-    add("--pseudos", type=Path, metavar="FOLDER", help="of UPF files; default: PySCF's GTH potentials, which are slow")
-    add("--kmesh", type=int, nargs=3, metavar="N", help="default: automatic")
-    add("--ke-cutoff", type=float, metavar="HA", help="of the bands; default: automatic")
-    add("--smearing", type=float, metavar="HA", help="Fermi and Dirac's; default: automatic")
-    add("--command", metavar="TEXT", help="such as 'srun pw.x'; default: pw.x on all cores")
-    add(
-        "--moments", nargs="+", metavar="M",
-        help="in Bohr magnetons: one for each atom, one for all, or as Fe=2.2; default: the file's, or found",
-    )  # fmt: skip
-    add("--hydrogens", choices=("neutron", "keep"), help="keep: those from X-rays are neither moved nor missed")
-    add("--d3", action="store_true", help="also PBE-D3(BJ), for comparison")
+OPTIONS = (
+    "accuracy",
+    "pseudos",
+    "kmesh",
+    "ke_cutoff",
+    "smearing",
+    "command",
+    "d3",
+    "hydrogens",
+    "folder",
+    "max_memory",
+)
 
 
 def is_periodic(path: Path) -> bool:
-    """By its text, or else by its name. It spares a molecule the import of ASE."""
-    if path.is_dir() or ("@" in path.name and not path.exists()):
-        return True
-    lines = xyz.lines_of(path) if path.is_file() else [""]
-    first = next((index for index, line in enumerate(lines) if line.strip()), 0)
-    found = formats.of("\n".join([*lines, ""]))
-    if re.match(r"\s*\d+(\s|$)", lines[first]) and found is None:
-        return comment.is_periodic("".join(lines[first + 1 : first + 2]))
-    return bool(found or path.suffix.lower() in SUFFIXES or re.search("POSCAR|CONTCAR", path.name))
+    """Return whether a file is for solids. All are, but for an xyz file that has no lattice and a file of no format."""
+    if not path.is_file():
+        return path.is_dir() or path.suffix.lower() != ".xyz"
+    count, said, rest = [*text.of(path).lstrip().split("\n", 2), "", ""][:3]
+    if path.suffix.lower() == ".xyz" or (count.strip().isdecimal() and rest.lstrip()[:1].isalpha()):
+        return comment.is_periodic(said)
+    from pyscf_cm.structure import files  # ASE's readers are slow to import
+
+    return path.suffix == ".xml" or files.format_of(path) is not None
 
 
 def _job(arguments: argparse.Namespace) -> str | None:
-    """The one that the flags ask for."""
+    """Return the job that the flags ask for. --molecule and --volumes imply theirs, and --spacings either of two."""
     asked = [name for name in JOBS if getattr(arguments, name)]
     if len(asked) > 1:
-        raise ValueError(f"{shared.flag(asked[0])} and {shared.flag(asked[1])} are two jobs. Ask for one at a time.")
-    for name, jobs in NEEDS.items():
-        if getattr(arguments, name) and not {*asked} & {*jobs}:
-            if asked or name == "heights":
-                raise ValueError(f"{shared.flag(name)} goes with {' or '.join(map(shared.flag, jobs))}.")
-            asked = [] if name == "spacings" else [jobs[0]]
+        raise ValueError(f"{flags.spelt(asked[0])} and {flags.spelt(asked[1])} are two jobs. Ask for one at a time.")
+    for flag in flags.given(arguments, flags.SOLIDS):
+        if (asked and not {*asked} & {*flag.needs}) or flag.name == "heights":
+            flags.refuse_alone(arguments, flag)
+        elif not asked and len(flag.needs) == 1:
+            asked = [flag.needs[0]]
     return asked[0] if asked else None
 
 
-def _compute(arguments: argparse.Namespace, given: dict[str, object]) -> tuple[str, Energy | EquationOfState]:
+def _compute(arguments: argparse.Namespace, given: Options) -> tuple[str, SolidResult]:
     from pyscf_cm import solids
-    from pyscf_cm.jobs.solids import cells, energy, files
+    from pyscf_cm.jobs.solids import energy, sources
+    from pyscf_cm.methods.plane_waves import cells
 
     def in_bohr(values: list[float] | None, power: int = 1) -> np.ndarray | None:
         return None if values is None else np.array(values) / nist.BOHR**power
 
     job = _job(arguments)
-    if files.is_run(arguments.file) and job in (None, "total") and not arguments.spacings:
+    if sources.is_run(arguments.file) and job in (None, "total") and not arguments.spacings:
         return "total_energy", energy.total_energy(arguments.file, **given)
     atoms = solids.read(arguments.file)
     job = job or {0: "lattice_energy", 1: "bundle", 2: "layers", None: "total"}[cells.held_together(atoms)]
-    if arguments.spacings and job not in NEEDS["spacings"]:
+    if arguments.spacings and job not in ("layers", "bundle"):
         job = "layers"
     if arguments.plot and not (job == "eos" or len({*(arguments.spacings or arguments.heights or ())}) > 1):
         raise ValueError("--plot needs a curve: give --eos, or several --spacings or --heights.")
@@ -128,17 +105,13 @@ def run(arguments: argparse.Namespace) -> tuple[dict[str, object], str]:
         raise ValueError("Solids take PBE's orbitals. Leave out --orbitals.")
     if arguments.plot:
         shared.check_picture(arguments.plot, [arguments.file])
-    given = {
-        name: value
-        for name in (*OPTIONS, "hydrogens", "folder", "max_memory")
-        if (value := getattr(arguments, name)) is not None
-    }
+    given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
     given |= {} if arguments.moments is None else {"moments": _moments(arguments.moments)}
     given |= {"verbose": logger.WARN if arguments.quiet else logger.NOTE, "stdout": shared.Progress()}
     with shared.workers(arguments.jobs) as pool:
         if pool is not None:
             given |= {"executor": pool, "max_memory": arguments.max_memory / arguments.jobs}
-        name, result = _compute(arguments, given)
+        name, result = _compute(arguments, cast("Options", given))
     if arguments.plot:
-        result.plot(arguments.plot)  # type: ignore[union-attr]
+        result.plot(arguments.plot)
     return {"orbitals": "pbe", "job": name, **result.as_dict()}, str(result)

@@ -1,11 +1,11 @@
-"""The command for molecules: the job that the flags ask for, and its files."""
+"""The command for molecules. It runs the job that the flags ask for, and writes its files."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -13,25 +13,26 @@ import numpy as np
 from pyscf import gto
 from pyscf.lib import logger
 
-from pyscf_cm.cli import reading, shared, xyz
+from pyscf_cm.cli import flags, reading, shared
 from pyscf_cm.host import atoms, private, solvents
 from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.molecules import association, batch, geometry, optimiser, record, trajectory, vibrations
 from pyscf_cm.jobs.molecules.modes import Vibrations
 from pyscf_cm.jobs.molecules.ranking import composition
-from pyscf_cm.jobs.molecules.record import Record
-from pyscf_cm.jobs.molecules.surface import Method, Surface
 from pyscf_cm.jobs.molecules.thermo import Conditions
-from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.wcm import binding
-from pyscf_cm.recipes.wcm.corrected import Corrected
-from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.jobs.molecules.wcm import WCM
+from pyscf_cm.methods.gaussians.calculation import WCMOptions
+from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
+from pyscf_cm.methods.gaussians.fragments import Fragment
+from pyscf_cm.methods.gaussians.surface import AnyCalculation, GaussianMethod
+from pyscf_cm.results import tables
+from pyscf_cm.results.record import Record
+from pyscf_cm.results.result import Result
 from pyscf_cm.runtime import notices, options, writing
 from pyscf_cm.runtime.store import Store
+from pyscf_cm.structure import xyz
 
 SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
-NEEDS = {"constraints": "opt", "convergence": "opt", "max_steps": "opt", "follow": "freq", "concentration": "freq"}
-NEEDS |= {"keep_symmetry": "opt"}
 SUFFIXES = {"geometry": "_opt.xyz", "trajectory": "_trajectory.xyz", "modes": ".molden"}
 
 
@@ -44,7 +45,7 @@ class Outcome:
     errors: list[str] = field(default_factory=list)
 
 
-class _Job:
+class _MoleculeJob:
     def __init__(self, arguments: argparse.Namespace, many: bool, executor: Executor | None) -> None:
         self.arguments, self.executor, self.store, self.out = arguments, executor, Store(arguments.folder), Outcome()
         self.log = logger.Logger(shared.Progress(), logger.WARN if arguments.quiet else logger.NOTE)
@@ -83,9 +84,9 @@ class _Job:
         given = self.arguments
         scf = {name: value for name in SCF_FLAGS if (value := getattr(given, name)) is not None}
         for name, value in scf.items():
-            options.positive_number(shared.flag(name), value, or_zero=name == "level_shift")
+            options.positive_number(flags.spelt(name), value, or_zero=name == "level_shift")
         solvent = None if given.solvent is None else solvents.resolved(given.solvent, mol)
-        settings = {"orbitals": given.orbitals or "rsh", "cuts": given.cuts or "normal", "solvent": solvent}
+        settings: WCMOptions = {"orbitals": given.orbitals or "rsh", "cuts": given.cuts or "normal", "solvent": solvent}
         kelvin = 298.15 if given.temperature is None else given.temperature
         conditions, descent = Conditions.checked(kelvin, None, given.concentration, True, bool(solvent)), None
         if given.opt:
@@ -97,30 +98,34 @@ class _Job:
             )
         return batch.Task(conditions, settings, scf, descent, given.freq, given.follow, given.counterpoise, "{flags}")
 
+    def _show(self, result: Result) -> None:
+        self.out.record |= result.as_dict(with_record=False)
+        self.out.texts.append(result.table())
+
     def _binding(self, calc: WCM, found: list[Fragment]) -> None:
         result, out = calc.binding_of(found, self.store.folder, self.executor), self.out
-        out.record |= {name: getattr(result, name) for name in ("total", "mean_field", "correlation")}
-        out.record["fragments"] = [asdict(fragment) for fragment in found]
-        out.texts.append(str(result))
+        self._show(result)
         if self.arguments.many_body:
             split = result.many_body()
             out.record |= {"two_body": split.two_body, "remainder": split.remainder, "pairs": split.pairs.tolist()}
-            out.texts.append(binding.table("By order", {"two-body sum": split.two_body, "remainder": split.remainder}))
+            out.texts.append(
+                tables.energies("By order", {"two-body sum": split.two_body, "remainder": split.remainder})
+            )
         if self.arguments.by_atom:
             out.record["dispersion_by_atom"] = shares = result.dispersion_by_atom().tolist()
             rows = {f"{atom} {calc.mol.elements[atom]}": share for atom, share in enumerate(shares)}
-            out.texts.append(binding.table("Dispersion by atom", rows))
+            out.texts.append(tables.energies("Dispersion by atom", rows))
 
     def _show_modes(self, modes: Vibrations, conditions: Conditions) -> None:
-        self.out.record |= modes.as_dict(conditions)
-        self.out.texts.append(modes.table(conditions))
+        modes.conditions = conditions
+        self._show(modes)
         self.keep_geometries([(modes.mol, modes.e_tot, "")])
         self.write("modes", modes.molden)
         self.write("plot", modes.plot)
 
-    def _moved(self, calc: WCM, found: list[Fragment], task: batch.Task) -> Method:
+    def _moved(self, calc: WCM, found: list[Fragment], task: batch.Task) -> AnyCalculation:
         """After the optimisation and the vibrations that are asked for."""
-        method: Method = Corrected(calc, found) if task.corrected_forces else calc
+        method: AnyCalculation = calc.corrected(found) if task.corrected_forces else calc
         if task.vibrate:
             vibrations.require(method)
         if task.optimise:
@@ -135,7 +140,7 @@ class _Job:
             method = modes.calc
         return method
 
-    def _one(self, mol: gto.Mole) -> Record:
+    def _one(self, mol: gto.Mole) -> Record | None:
         task, found, out = self.task(mol), reading.parts(self.arguments, mol) or [], self.out
         calc, state = task.calculation(mol), f"Charge {mol.charge}, spin {mol.spin} (multiplicity {abs(mol.spin) + 1})"
         if not found and (self.arguments.many_body or self.arguments.by_atom or task.corrected_forces):
@@ -147,24 +152,25 @@ class _Job:
             choices = task.corrected_forces or None, task.conditions, task.optimise, task.follow
             result = association.run(calc, found, *choices, self.store, self.executor, self.paths["trajectory"])
             self._show_modes(result.complex, task.conditions)
-            out.record |= {"total": result.interaction, **result.as_dict()}
-            out.texts.append(result.table())
+            self._show(result)
+            out.record["total"] = result.interaction
             if self.arguments.many_body or self.arguments.by_atom:
                 self._binding(calc.reset(result.complex.mol), found)
             return result.record
         if task.optimise or task.vibrate:
             method = self._moved(calc, found, task)
-            calc = method.whole if isinstance(method, Corrected) else method
+            calc = method.whole if isinstance(method, CorrectedCalculation) else method
         elif not found:
-            single = association.Single("the total energy", Surface.of(calc, forces=False))
+            whole = GaussianMethod.of(calc, forces=False)
+            single = steps.Energy("the total energy", whole)
             kept = self.store.folder and float(steps.run([single], self.store, None, self.log)[0]["energy"])
-            out.record["e_tot"] = energy = kept or single.surface.method(self.log, verbose=calc.verbose).kernel()
+            out.record["e_tot"] = energy = kept or whole.calculation(self.log, verbose=calc.verbose).kernel()
             out.texts[-1] += f"\nAs one molecule, it has the total energy {energy:.8f} Ha."
         if found:
             self._binding(calc, found)
-        return Record(calc, task.done(bool(found)))
+        return record.of(calc, task.done(bool(found)))
 
-    def one(self, structure: xyz.Structure) -> None:
+    def one(self, structure: xyz.Frame) -> None:
         try:
             said = self._one(reading.molecule(self.arguments, structure, self.arguments.file))
         except geometry.Stopped as error:
@@ -172,10 +178,10 @@ class _Job:
                 note = "not converged" if isinstance(error, geometry.NotConverged) else "reacted"
                 self.keep_geometries([(error.last.mol, error.last.e_tot or 0.0, note)])
             raise
-        self.out.record |= said.as_dict()
+        self.out.record |= said.as_dict() if said else {}
         self.out.texts.append(str(said))
 
-    def _entry(self, name: str, comment: str, structure: xyz.Structure | Exception, path: Path) -> batch.Entry:
+    def _entry(self, name: str, comment: str, structure: xyz.Frame | Exception, path: Path) -> batch.Entry:
         try:
             if isinstance(structure, Exception):
                 raise structure
@@ -184,7 +190,7 @@ class _Job:
         except (OSError, *batch.ERRORS) as error:
             return batch.Entry(name, str(error), comment)
 
-    def many(self, frames: list[tuple[str, str, xyz.Structure | Exception, Path]]) -> None:
+    def many(self, frames: list[tuple[str, str, xyz.Frame | Exception, Path]]) -> None:
         if self.arguments.many_body or self.arguments.by_atom:
             raise ValueError("--many-body and --by-atom are for one structure, and have no table.")
         entries = [self._entry(*frame) for frame in frames]
@@ -197,8 +203,6 @@ class _Job:
         task = self.task(sound[0][0])
         result = batch.run(entries, task, np.ones(len(entries)), self.store, self.executor, self.log)
         self.out.record |= result.as_dict()
-        if result.record is not None:
-            self.out.record |= result.record.settings() | {"basis": record.basis_of(result.record.calc.mol)}
         self.out.texts.append(str(result))
         notes = ("failed" * bool(row.failure) for row in result.rows)
         self.keep_geometries([(r.mol, r.e_tot, note) for r, note in zip(result.rows, notes, strict=True) if r.mol])
@@ -208,9 +212,9 @@ class _Job:
             self.out.errors.append(f"{len(result.failures)} of {len(entries)} structures have failed.")
 
 
-def _frames(paths: list[Path]) -> list[tuple[str, str, xyz.Structure | Exception, Path]]:
+def _frames(paths: list[Path]) -> list[tuple[str, str, xyz.Frame | Exception, Path]]:
     """With their names, comments and files."""
-    found: list[tuple[str, str, xyz.Structure | Exception, Path]] = []
+    found: list[tuple[str, str, xyz.Frame | Exception, Path]] = []
     for path in paths:
         own = xyz.frames(path)
         found += [(f"{path}:{n}" if len(own) > 1 else str(path), *frame, path) for n, frame in enumerate(own, 1)]
@@ -218,9 +222,8 @@ def _frames(paths: list[Path]) -> list[tuple[str, str, xyz.Structure | Exception
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    for name, needed in NEEDS.items():
-        if getattr(arguments, name) not in (None, False) and not getattr(arguments, needed):
-            raise ValueError(f"{shared.flag(name)} goes with {shared.flag(needed)}.")
+    for flag in flags.given(arguments, flags.MOLECULES):
+        flags.refuse_alone(arguments, flag)
     frames = _frames(arguments.files)
     many = len(frames) > 1 or arguments.csv is not None
     if not (many or arguments.freq) and (arguments.plot or arguments.temperature is not None):
@@ -230,7 +233,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     with shared.workers(arguments.jobs) as pool:
         if pool is not None and (many or arguments.freq):
             arguments.max_memory /= arguments.jobs
-        job = _Job(arguments, many, pool)
+        job = _MoleculeJob(arguments, many, pool)
         if many:
             job.many(frames)
         elif isinstance(structure := frames[0][2], Exception):

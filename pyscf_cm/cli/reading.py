@@ -1,4 +1,4 @@
-"""From a structure and the flags to a molecule and its fragments."""
+"""Builds a PySCF molecule and its fragments from a frame of an xyz file and the command's flags."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from pyscf import gto
 from pyscf.data import elements, nist
 from pyscf.lib import logger
 
-from pyscf_cm.cli import shared, xyz
+from pyscf_cm.cli import shared
 from pyscf_cm.host import cores, private
+from pyscf_cm.methods.gaussians import fragments, spin
 from pyscf_cm.molecular.integrals import bases
-from pyscf_cm.recipes import fragments
-from pyscf_cm.recipes.wcm import spin
+from pyscf_cm.structure import xyz
 
 BASIS = "aug-cc-pvdz"
 UNCORRECTED_BASIS = "def2-tzvpd"  # geometries and conformers have no counterpoise
@@ -60,7 +60,7 @@ def _require_hydrogens(mol: gto.Mole) -> None:
     hydrogens.require(atoms, "give its --spin")
 
 
-def molecule(arguments: argparse.Namespace, structure: xyz.Structure, path: Path) -> gto.Mole:
+def molecule(arguments: argparse.Namespace, structure: xyz.Frame, path: Path) -> gto.Mole:
     """The flags override the file."""
     labels, said = [label for label, _ in structure.atoms], structure.comment
     meant = arguments.fragments or arguments.total or _one_each(arguments.charges) or _one_each(arguments.spins)

@@ -1,4 +1,4 @@
-"""What the commands for molecules and for solids share."""
+"""Progress reports, workers and checks of output files, for the commands of both molecules and solids."""
 
 from __future__ import annotations
 
@@ -39,15 +39,6 @@ def workers(jobs: int | None) -> Iterator[Executor | None]:
         return
     with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _keep_output_clean) as pool:
         yield pool
-
-
-def atom_list(text: str) -> list[int]:
-    ranges = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
-    return [atom for ends in ranges for atom in range(ends[0], ends[-1] + 1)]
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def check_output(path: Path, inputs: Sequence[Path]) -> None:

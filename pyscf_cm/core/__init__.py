@@ -1,1 +1,1 @@
-"""Arrays in, numbers out. Nothing here knows a geometry."""
+"""Numerical routines that take arrays and return numbers. None of them knows a geometry."""

@@ -1,1 +1,1 @@
-"""What this package needs of PySCF beyond its public calls."""
+"""Everything that this package needs of PySCF beyond its public calls."""

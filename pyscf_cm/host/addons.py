@@ -1,4 +1,4 @@
-"""Functions that PySCF's addons, such as frac_occ, put on a mean field. They hold on to it and to its molecule."""
+"""Moves the functions that PySCF's addons, such as frac_occ, put on a mean field over to its copy."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Molecules made from the atoms of others.
+"""Builds molecules from the atoms of others, with their bases, core potentials and masses.
 
 PySCF keeps one basis and one core potential for each label, and ``mol1 + mol2`` merges those tables. Only the
 integrals' own arrays then say what an atom has, so everything here is read from them.

@@ -1,4 +1,4 @@
-"""All that a PySCF object's results depend on, as plain values for a digest.
+"""Collects all that a PySCF object's results depend on, as plain values for a digest.
 
 Every public attribute counts unless it is named here, so one that PySCF adds can cost a rerun, but no wrong number.
 """

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyscf.lib import logger
 from scipy.interpolate import CubicSpline
+from typing_extensions import Unpack
 
-from pyscf_cm.jellium.methods import LDA
+from pyscf_cm.jellium.methods import LDA, SlabOptions
 from pyscf_cm.jellium.slabs import Slabs
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import options, workers
 
 METHODS = ("lda", "cm", "rpa", "feynman")
-FEYNMAN = {"fluids": "feynman", "omega": None}  # the counterpart of dRPA: full range, with exact exchange
+FEYNMAN: SlabOptions = {"fluids": "feynman", "omega": None}  # the counterpart of dRPA: full range, with exact exchange
 GAPS = (0, 0.1, 0.25, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 8, 10, 12)
 STEP = 0.1  # bohr between the five gaps that refine a minimum
 SHALLOWEST = 1e-8  # hartree: a dip smaller than this is discretisation noise
@@ -36,13 +37,8 @@ class BindingCurve:
     binding_energy: float | None  # positive
     stiffness: float | None  # the second derivative at the minimum
 
-    @property
-    def total_energies(self) -> np.ndarray:
-        """At each gap, as ``e_tot`` has it."""
-        return self.energies + self.separated_energy
 
-
-def total_energy(method: str, settings: dict[str, object], slabs: Slabs) -> float:
+def total_energy(method: str, settings: SlabOptions, slabs: Slabs) -> float:
     mf = LDA(slabs).run()
     return (mf if method == "lda" else mf.RPA() if method == "rpa" else mf.CMRPA(**settings)).e_tot
 
@@ -73,18 +69,30 @@ def binding_curve(
     method: str = "cm",
     gaps: ArrayLike | None = None,
     executor: Executor | None = None,
-    *,
-    verbose: int = logger.NOTE,
-    **settings: object,
+    **settings: Unpack[SlabOptions],
 ) -> BindingCurve:
-    """The energy of two slabs against their gap, by 'lda', 'cm', 'feynman' or 'rpa'.
+    """Compute the energy per electron of two jellium slabs against their gap.
 
-    A minimum within ``gaps`` is refined with a few more. ``executor`` spreads the gaps, ``verbose=4`` reports each
-    one, and ``omega`` and ``sr_xc`` go to 'cm' and 'feynman'. The latter has the full range by default.
+    Parameters
+    ----------
+    rs, width : float
+        The Wigner-Seitz radius of the background and the width of each slab, in bohr.
+    method : {'cm', 'feynman', 'lda', 'rpa'}
+        The paper's functional, the Feynman fluid at full range, the LDA, or full dRPA.
+    gaps : array_like, optional
+        In bohr. A minimum among them is refined with a few more.
+    executor : concurrent.futures.Executor, optional
+        Runs the gaps.
+    **settings
+        ``omega`` and ``sr_xc`` for the two fluids, and ``verbose``, which reports each gap from 4 on.
+
+    Returns
+    -------
+    BindingCurve
     """
     method = options.choice("method", method, METHODS)
     executor = options.executor(executor)
-    single = Slabs(rs, width)
+    single, verbose = Slabs(rs, width), settings.pop("verbose", logger.NOTE)
     if method == "feynman":
         settings = FEYNMAN | settings
     if settings and method in ("lda", "rpa"):
@@ -99,12 +107,11 @@ def binding_curve(
     log = logger.Logger(sys.stdout, verbose)
 
     def evaluate(values: Sequence[float | None]) -> np.ndarray:
-        work = functools.partial(total_energy, method, settings), [Slabs(rs, width, gap) for gap in values]
-        totals = []
-        for gap, energy in zip(values, executor.map(*work) if executor else map(*work), strict=True):
+        totals, slabs = np.zeros(len(values)), [Slabs(rs, width, gap) for gap in values]
+        for index, energy in workers.spread(executor, functools.partial(total_energy, method, settings), slabs):
+            totals[index], gap = energy, values[index]
             log.info("%s, %s: E = %.9f", method, "one slab" if gap is None else f"gap {gap:.3f}", energy)
-            totals.append(energy)
-        return np.array(totals)
+        return totals
 
     given = np.array([system.gap for system in systems], dtype=float)
     ordered, position = np.unique(given, return_inverse=True)

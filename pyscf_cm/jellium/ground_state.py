@@ -11,9 +11,9 @@ from pyscf.dft import libxc
 from pyscf.lib.logger import Logger
 from scipy.interpolate import BSpline
 
-from pyscf_cm.core import short_range
 from pyscf_cm.jellium.slabs import Slabs
 from pyscf_cm.jellium.splines import PARITIES, Galerkin, Quadrature, Splines, whole_line
+from pyscf_cm.xc import short_range
 
 XC = "LDA_X,LDA_C_PW"
 DEGREE, GAUSS_POINTS = 6, 8

@@ -1,4 +1,4 @@
-"""What a kind of fluid does for slabs: it gives the modes at each in-plane wavevector q."""
+"""The interface of a kind of fluid for slabs, which gives the modes at each in-plane wavevector q."""
 
 from __future__ import annotations
 

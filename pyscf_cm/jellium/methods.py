@@ -4,25 +4,39 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TextIO, TypedDict, TypeVar
 
 from pyscf import lib
 from pyscf.lib import logger
+from typing_extensions import Unpack
 
 from pyscf_cm import kinds
-from pyscf_cm.core import short_range
 from pyscf_cm.jellium import drpa, exchange, ground_state
 from pyscf_cm.jellium.feynman.fluid import SlabFeynman
 from pyscf_cm.jellium.kind import SlabKind
 from pyscf_cm.jellium.single.fluid import OneFluid
 from pyscf_cm.jellium.slabs import Slabs
 from pyscf_cm.runtime import options
+from pyscf_cm.runtime.kept import Keeper
 from pyscf_cm.runtime.resources import Resources, serial_blas
-from pyscf_cm.runtime.results import Keeper
+from pyscf_cm.xc import short_range
 
 KINDS: dict[str, type[SlabKind]] = {"single": OneFluid, "feynman": SlabFeynman}
 Value = TypeVar("Value")
 Self = TypeVar("Self", bound="_Method")
+
+
+class SlabOptions(TypedDict, total=False):
+    """The keywords of the methods for slabs. ``LDA`` takes the first two, and ``CMRPA`` the next three."""
+
+    conv_tol: float
+    max_cycle: int
+    fluids: str
+    omega: float | str | None
+    sr_xc: str
+    verbose: int
+    stdout: TextIO
+    max_memory: float
 
 
 class _Method(lib.StreamObject, Keeper):
@@ -30,12 +44,12 @@ class _Method(lib.StreamObject, Keeper):
     verbose = logger.NOTE
     max_memory = lib.param.MAX_MEMORY
 
-    def __init__(self, **settings: object) -> None:
+    def __init__(self, **settings: Unpack[SlabOptions]) -> None:
         self.stdout = sys.stdout
         self._forget()
         self.set(**settings)
 
-    def set(self: Self, **settings: object) -> Self:
+    def set(self: Self, **settings: Unpack[SlabOptions]) -> Self:
         options.refuse_unknown(settings, self._keys | _Method._keys)
         return super().set(**settings)
 
@@ -55,13 +69,13 @@ class _Method(lib.StreamObject, Keeper):
 
 
 class LDA(_Method):
-    """The Kohn-Sham ground state with Perdew and Wang's LDA."""
+    """The Kohn-Sham ground state of jellium slabs, with Perdew and Wang's LDA. Energies are in hartree per electron."""
 
     _keys: ClassVar[set[str]] = {"slabs", "conv_tol", "max_cycle"}
     conv_tol = 1e-9  # on the potential's residual, in hartree
     max_cycle = 100
 
-    def __init__(self, slabs: Slabs, **settings: object) -> None:
+    def __init__(self, slabs: Slabs, **settings: Unpack[SlabOptions]) -> None:
         self.slabs = slabs
         super().__init__(**settings)
         self.inputs()
@@ -73,6 +87,7 @@ class LDA(_Method):
         return self.slabs, tolerance, options.whole_number("max_cycle", self.max_cycle, 1)
 
     def kernel(self) -> float:
+        """Converge the ground state, and return ``e_tot``."""
         slabs, tolerance, cycles = self.inputs()
         self._forget()
         self._once("solution", lambda: ground_state.solve(slabs, tolerance, cycles, logger.new_logger(self)))
@@ -99,27 +114,25 @@ class LDA(_Method):
         return float(ground.kinetic + ground.electrostatic + ground.exchange_correlation)
 
     def exact_exchange(self, omega: float | None = None) -> float:
-        """With 1/r, or with erf(omega r)/r."""
+        """Return the exact exchange energy: with 1/r, or with erf(omega r)/r."""
         ground, reach = self.ground_state, None if omega is None else options.positive_number("omega", omega)
         return self._once(f"exchange {reach}", lambda: exchange.exact_exchange(ground, reach))
 
-    def lda_exchange(self) -> float:
-        density = self.ground_state.density()
-        return density.integrate(density.per_electron("LDA_X,"))
-
-    def CMRPA(self, **settings: object) -> CMRPA:
+    def CMRPA(self, **settings: Unpack[SlabOptions]) -> CMRPA:
+        """Return the correlation of the fluid, by default with the paper's settings."""
         return CMRPA(self, **settings)
 
-    def RPA(self, **settings: object) -> RPA:
+    def RPA(self, **settings: Unpack[SlabOptions]) -> RPA:
+        """Return the correlation of full dRPA."""
         return RPA(self, **settings)
 
 
 class _Correlation(_Method):
-    def __init__(self, mf: LDA, **settings: object) -> None:
+    def __init__(self, mf: LDA, **settings: Unpack[SlabOptions]) -> None:
         if not isinstance(mf, LDA):
             raise TypeError(f"jellium.{type(self).__name__} takes a jellium.LDA, not {type(mf).__name__}.")
         self._scf = mf
-        super().__init__(**{"verbose": mf.verbose, "stdout": mf.stdout, "max_memory": mf.max_memory, **settings})
+        super().__init__(**SlabOptions(verbose=mf.verbose, stdout=mf.stdout, max_memory=mf.max_memory) | settings)
 
     def inputs(self) -> tuple[object, ...]:
         return self._scf.inputs()
@@ -135,6 +148,7 @@ class _Correlation(_Method):
         return self._scf.exact_exchange()
 
     def kernel(self) -> float:
+        """Compute and return the correlation energy, in hartree per electron."""
         self._forget()
         energy = sum(self._once("parts", self._parts))
         logger.info(self, "%s: %s correlation energy = %.12g", self._scf.slabs, type(self).__name__, energy)
@@ -180,7 +194,7 @@ class CMRPA(_Correlation):
 
     @property
     def kind(self) -> SlabKind:
-        return kinds.choose(KINDS, self.fluids, {}, "slabs", logger.new_logger(self).warn)
+        return kinds.choose(KINDS, self.fluids, {}, "slabs")
 
     @property
     def omega_used(self) -> float | None:
@@ -188,7 +202,7 @@ class CMRPA(_Correlation):
         return short_range.AUTO_OMEGA_RS / self._scf.slabs.rs if isinstance(omega, str) else omega
 
     def _functional(self) -> str:
-        return options.choice("sr_xc", self.sr_xc, short_range.FUNCTIONALS)
+        return options.choice("sr_xc", self.sr_xc, short_range.CHOICES)
 
     def inputs(self) -> tuple[object, ...]:
         return *super().inputs(), self.kind, self.omega_used, self._functional()

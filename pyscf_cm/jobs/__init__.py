@@ -1,1 +1,1 @@
-"""Whole tasks, from a user's structures to the number that they want."""
+"""Whole tasks, each of which goes from a user's structures to a result."""

@@ -13,14 +13,14 @@ from pyscf.scf.hf import SCF
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
+from pyscf_cm.jobs.molecules.wcm import WCM
+from pyscf_cm.methods.gaussians import counterpoise, rsh, scf_runs
+from pyscf_cm.methods.gaussians.binding import Binding
+from pyscf_cm.methods.gaussians.rsh import RECIPE_OMEGA
+from pyscf_cm.methods.recipe import RSH_CM
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.integrals import grid
-from pyscf_cm.recipes import counterpoise, rsh, scf_runs
-from pyscf_cm.recipes.recipe import RSH_CM
-from pyscf_cm.recipes.rsh import RECIPE_OMEGA
-from pyscf_cm.recipes.wcm.binding import Binding
-from pyscf_cm.recipes.wcm.method import WCM
 from pyscf_cm.runtime import options
 
 SCF_ADVICE = "scf_options={settings}"
@@ -88,9 +88,11 @@ def _populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
     return (np.array(shares) / np.sum(shares, axis=0)).T
 
 
-def from_mean_fields(mean_fields: list[SCF], omega: float, **settings: object) -> Interaction:
+def from_mean_fields(mean_fields: list[SCF], omega: float, order: int = 5, grids: int | None = None) -> Interaction:
     """The interaction from converged mean fields of the dimer and of its two fragments with ghosts."""
-    calculations = [MolecularCMRPA(mf, fluids=RSH_CM.fluids, omega=omega, **settings) for mf in mean_fields]
+    calculations = [
+        MolecularCMRPA(mf, fluids=RSH_CM.fluids, omega=omega, order=order, grids=grids) for mf in mean_fields
+    ]
     dimer, *fragments = calculations
     dimer.frozen = counterpoise.fragments_core(dimer, [fragment.set_frozen() for fragment in fragments])
     for fragment in fragments:  # each descends from the dimer's orbitals, so that it stays in their minimum
@@ -118,11 +120,28 @@ def interaction_energy(
     scf_options: dict[str, object] | None = None,
     executor: Executor | None = None,
 ) -> Interaction | Binding:
-    """The interaction of fragments, given at their places in the complex, each with its basis, charge and spin.
+    """Compute the binding energy of rigid molecules, with the counterpoise correction.
 
-    ``method='wcm'`` also takes a list of any number, and an ``executor``. ``'orbital'`` has nothing fitted, and takes
-    ``omega``, ``order`` and ``grids``, the level of the correlation's grid. ``scf_options`` are set on each mean
-    field. The complex's spin is the sum of the fragments'; a negative one couples antiparallel.
+    Parameters
+    ----------
+    mol_a, mol_b : pyscf.gto.Mole
+        The fragments at their places in the complex, each with its basis, charge and spin. The complex's spin is their
+        sum. With ``method='wcm'``, ``mol_a`` may be a list of any number.
+    omega : float
+        The range of the orbital fluids' correlation, in 1/bohr.
+    method : {'orbital', 'wcm'}
+        Orbital fluids on ``RSH`` with nothing fitted, or omega-CM.
+    order, grids : int
+        For 'orbital': the polynomials' degree, and the level of the correlation's grid.
+    scf_options : dict, optional
+        Settings of each mean field, such as ``max_cycle``.
+    executor : concurrent.futures.Executor, optional
+        For 'wcm': runs the fragments' mean fields.
+
+    Returns
+    -------
+    Interaction or Binding
+        With ``total``, ``mean_field`` and ``correlation``, in hartree. A binding is negative.
     """
     molecules = [*(mol_a if isinstance(mol_a, list | tuple) else [mol_a]), *([] if mol_b is None else [mol_b])]
     if options.choice("method", method, ("orbital", "wcm")) == "wcm":

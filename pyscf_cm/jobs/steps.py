@@ -1,19 +1,22 @@
-"""The independent steps of a job: run in turn or on an executor, and kept as they finish."""
+"""Runs the independent steps of a job, in turn or on an executor, and stores each as it finishes."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import pickle
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Protocol
 
 from pyscf import lib
 from pyscf.lib import logger
 
 from pyscf_cm.host import pickling
+from pyscf_cm.methods.method import Method
 from pyscf_cm.runtime import notices, workers
 from pyscf_cm.runtime.resources import serial_blas
 from pyscf_cm.runtime.store import Store, Values, warnings_of, with_warnings
@@ -32,6 +35,21 @@ class Step(Protocol):
         """A digest of all that its values depend on."""
 
     def compute(self, log: logger.Logger) -> Values: ...
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The step that gives a method's energy."""
+
+    name: str
+    method: Method
+
+    @property
+    def key(self) -> str:
+        return self.method.key("energy")
+
+    def compute(self, log: logger.Logger) -> Values:
+        return self.method.evaluate(log)
 
 
 def _finish(step: Step, store: Store, log: logger.Logger) -> Values:
@@ -54,34 +72,28 @@ class _Parcel:
         self.step = pickle.loads(state)
 
 
-def _on_worker(parcel: _Parcel, store: Store, verbose: int, threads: int | None) -> tuple[Values, str]:
-    """With its log."""
+def _on_worker(store: Store, verbose: int, threads: int | None, parcel: _Parcel) -> tuple[Values, str]:
+    """Return the step's values and its log."""
     step, text = parcel.step, io.StringIO()
     with lib.with_omp_threads(threads), serial_blas() if threads == 1 else contextlib.nullcontext():
         return _finish(step, store, logger.Logger(text, verbose)), text.getvalue()
 
 
-def _spread(
-    steps: Sequence[Step], store: Store, executor: Executor, log: logger.Logger
+def _finished(
+    steps: Sequence[Step], store: Store, executor: Executor | None, log: logger.Logger
 ) -> Iterator[tuple[Step, Values]]:
+    if executor is None:
+        for number, step in enumerate(steps, 1):
+            log.note("Step %d of %d: %s", number, len(steps), step.name)
+            yield step, _finish(step, store, log)
+        return
     local = isinstance(executor, ProcessPoolExecutor | ThreadPoolExecutor)  # its workers share this machine's cores
     threads = max(1, lib.num_threads() // min(workers.size(executor), len(steps))) if local else None
-    futures = {executor.submit(_on_worker, _Parcel(step), store, log.verbose, threads): step for step in steps}
-    try:
-        for future in as_completed(futures):
-            values, text = future.result()
-            for line in text.splitlines(keepends=True):
-                log.stdout.write(line)
-            yield futures[future], values
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _in_turn(steps: Sequence[Step], store: Store, log: logger.Logger) -> Iterator[tuple[Step, Values]]:
-    for number, step in enumerate(steps, 1):
-        log.note("Step %d of %d: %s", number, len(steps), step.name)
-        yield step, _finish(step, store, log)
+    work = functools.partial(_on_worker, store, log.verbose, threads)
+    for index, (values, text) in workers.spread(executor, work, map(_Parcel, steps)):
+        for line in text.splitlines(keepends=True):
+            log.stdout.write(line)
+        yield steps[index], values
 
 
 def run(
@@ -97,8 +109,7 @@ def run(
     missing = [step for key, step in distinct.items() if key not in found]
     if missing and not any(stop in values for values in found.values()):
         store.prepare()
-        finished = _in_turn(missing, store, log) if executor is None else _spread(missing, store, executor, log)
-        for done, (step, values) in enumerate(finished, 1):
+        for done, (step, values) in enumerate(_finished(missing, store, executor, log), 1):
             found[step.key] = values
             notices.record(warnings_of(values))
             log.note("Finished %s: %d of %d, %.0f s", step.name, done, len(missing), time.perf_counter() - start)

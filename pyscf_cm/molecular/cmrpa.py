@@ -7,13 +7,14 @@ from concurrent.futures import Executor
 import numpy as np
 from pyscf import gto
 from pyscf.scf.hf import SCF
+from typing_extensions import Unpack
 
-from pyscf_cm.base import CMRPA
-from pyscf_cm.core import modes, short_range
+from pyscf_cm.base import CMRPA, CMRPAOptions
+from pyscf_cm.core import modes
 from pyscf_cm.host import mean_field
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.feynman.kind import MolecularFeynman
-from pyscf_cm.molecular.grad import fock, gradients, quadrature, relaxation, xc
+from pyscf_cm.molecular.grad import fock, gradients, orbital_response, quadrature, xc
 from pyscf_cm.molecular.grad.gradients import Gradients
 from pyscf_cm.molecular.grad.hessian import Hessian
 from pyscf_cm.molecular.ground_state import GroundState
@@ -22,6 +23,8 @@ from pyscf_cm.molecular.kind import MolecularKind
 from pyscf_cm.molecular.orbital.kind import OrbitalFluids
 from pyscf_cm.molecular.single.kind import OneFluid
 from pyscf_cm.runtime import options
+from pyscf_cm.xc import short_range
+from pyscf_cm.xc.functionals import Functional, Term
 
 KINDS: dict[str, type[MolecularKind]] = {"single": OneFluid, "orbital": OrbitalFluids, "feynman": MolecularFeynman}
 
@@ -31,7 +34,7 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
     _geometry = "molecules"
     _kinds = KINDS
 
-    def __init__(self, mf: SCF, **settings: object) -> None:
+    def __init__(self, mf: SCF, **settings: Unpack[CMRPAOptions]) -> None:
         super().__init__(mf, **settings)
         if self.grids is None:
             self.set(grids=grid.automatic(self.mol))
@@ -61,23 +64,23 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
             self.set(frozen=frozen_core.ChemicalCore(frozen_core.chemical_core(mol)))
 
     def set_frozen(self) -> MolecularCMRPA:
-        """Freeze the chemical core."""
+        """Freeze the chemical core, and return this object."""
         return self.set(frozen=frozen_core.ChemicalCore(frozen_core.chemical_core(self.mol)))
 
     def bare_modes(self) -> modes.Modes:
-        """The bare modes: frequencies, couplings and dipoles."""
+        """Return the modes of the fluid without its interaction: their frequencies, couplings and dipoles."""
         return self.kind.bare_modes(self.job())
 
     def localised_orbitals(self) -> list[np.ndarray]:
-        """Orbital fluids: the active orbitals' coefficients, one matrix for each spin that has its own."""
+        """Return the coefficients of the orbital fluids' active orbitals, as one matrix for each spin that differs."""
         return self.kind.localised_orbitals(self.job())
 
     def pair_energies(self) -> np.ndarray:
-        """Orbital fluids: ``e_corr_lr`` split over pairs of ``localised_orbitals()``, alpha before beta."""
+        """Split the orbital fluids' ``e_corr_lr`` over pairs of ``localised_orbitals()``, alpha before beta."""
         return self.kind.pair_energies(self.job())
 
     def atomic_energies(self) -> np.ndarray:
-        """The Feynman fluid: ``e_corr_lr`` split over the atoms' Becke cells."""
+        """Split the Feynman fluid's ``e_corr_lr`` over the atoms' Becke cells, in hartree."""
         return self.kind.atomic_energies(self.job())
 
     def long_range_correlation(self) -> float:
@@ -93,12 +96,15 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
         return bare
 
     def polarizability(self, sigma: float = 0.0, screened: bool = True) -> np.ndarray:
-        """The 3x3 tensor at imaginary frequency i*sigma, screened with the interaction of the energy."""
+        """Return the 3x3 polarizability in cubic bohr, at the imaginary frequency ``sigma`` in hartree.
+
+        It is screened with the interaction of the energy, or with ``screened=False`` not at all.
+        """
         sigma = options.positive_number("sigma", sigma, or_zero=True)
         return modes.polarizability(self._responding_modes(), sigma, bool(screened))
 
     def c6(self, other: MolecularCMRPA | None = None) -> float:
-        """The isotropic C6 with a second copy of this molecule, or with ``other``."""
+        """Return the isotropic C6 with a second copy of this molecule, or with ``other``, in atomic units."""
         other = self if other is None else other
         if not isinstance(other, MolecularCMRPA):
             raise TypeError(f"c6 takes another molecule's CMRPA, such as mf.CMRPA(), not {type(other).__name__}.")
@@ -110,7 +116,7 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
         return modes.c6(self._responding_modes(), other._responding_modes())
 
     def extrapolate(self) -> tuple[float, float]:
-        """``(e_corr, error estimate)`` in the limit of the fluid's basis."""
+        """Return ``e_corr`` in the limit of the fluid's basis, and an estimate of its error, in hartree."""
         limit, error = self.kind.extrapolate(self.job())
         return limit + self._short_range_correlation(), error
 
@@ -131,22 +137,22 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
         grids = grid.as_grids(self.mol, self.grids)
         return quadrature.obstacle(grids) or fock.obstacle(self.ground_state().mf)
 
-    def derivatives(self, convergence: relaxation.Convergence) -> relaxation.Derivatives:
+    def derivatives(self, convergence: orbital_response.Convergence) -> orbital_response.Derivatives:
         """The analytic gradient and the dipole of ``e_tot``."""
 
-        def compute() -> relaxation.Derivatives:
+        def compute() -> orbital_response.Derivatives:
             job, sr_xc, functional = self.job(), self._method().sr_xc, None
             ground, omega = job.ground, job.omega
             mf = mean_field.private_copy(ground.mf)
             if omega is not None:
                 terms = [
-                    xc.Term(1.0, short_range.EXCHANGE[sr_xc]),
+                    Term(1.0, short_range.EXCHANGE[sr_xc]),
                     *short_range.correlation_terms(sr_xc, len(ground.spins)),
                 ]
-                functional = xc.Functional(terms, ground.grids, omega)
+                functional = xc.OnGrid(Functional(terms, omega), ground.grids)
             exact = fock.Exchange(1.0, omega or 0.0, ground.better_fit or fock.exchange_fit(mf))
-            energy = relaxation.Energy([exact], functional, self.kind.slope(job))
-            return relaxation.derivatives(mf, energy, convergence, job.resources)
+            energy = orbital_response.EnergyExpression([exact], functional, self.kind.slope(job))
+            return orbital_response.derivatives(mf, energy, convergence, job.resources)
 
         return self._once(f"derivatives, {convergence}", compute)
 
@@ -156,13 +162,16 @@ class MolecularCMRPA(CMRPA[GroundState, MolecularKind]):
             self._scf.set(**gradients.tightened(self._scf, gradients.FOR_FORCES))
 
     def nuc_grad_method(self) -> Gradients:
-        """Forces: analytic for the Feynman fluid, and otherwise by finite differences of ``e_tot``."""
+        """Return the object whose ``kernel()`` gives the gradient, in hartree per bohr.
+
+        It is analytic for the Feynman fluid, and otherwise from finite differences of ``e_tot``.
+        """
         return Gradients(self)
 
     def dip_moment(self, unit: str = "Debye") -> np.ndarray:
-        """The Feynman fluid: the relaxed dipole moment, in 'Debye' or 'AU'."""
+        """Return the Feynman fluid's relaxed dipole moment, in 'Debye' or 'AU'."""
         return Gradients(self).dip_moment(unit)
 
     def Hessian(self, executor: Executor | None = None) -> Hessian:
-        """The Feynman fluid: second derivatives, from differences of the analytic forces."""
+        """Return the object whose ``kernel()`` gives the Feynman fluid's second derivatives."""
         return Hessian(self, executor)

@@ -9,10 +9,10 @@ import numpy as np
 from pyscf import df, dft, lib
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.core import short_range
 from pyscf_cm.host import cores, fitting, mean_field
 from pyscf_cm.molecular.integrals import gaussians
 from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.xc import short_range
 
 DENSITY_BLOCK = 336  # points: their arrays stay in the cache
 LOOSE = -0.08  # hartree

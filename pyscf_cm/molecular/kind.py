@@ -1,4 +1,4 @@
-"""What a kind of fluid does for a molecule."""
+"""The interface of a kind of fluid for molecules."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from pyscf import dft
 
 from pyscf_cm import kinds
 from pyscf_cm.core import modes
-from pyscf_cm.molecular.grad.slopes import Slope
+from pyscf_cm.molecular.grad.energy_derivative import EnergyDerivative
 from pyscf_cm.molecular.ground_state import GroundState
 from pyscf_cm.molecular.integrals import bases, grid
 
-Job = kinds.Job[GroundState]
+FluidInput = kinds.FluidInput[GroundState]
 NOT_LOCALISED = "This kind of fluid has no localised orbitals. Use fluids='orbital'."
 
 
@@ -28,32 +28,32 @@ class MolecularKind(kinds.Kind):
     def __post_init__(self) -> None:
         grid.check_option(self.grids)
 
-    def bare_modes(self, job: Job) -> modes.Modes:
+    def bare_modes(self, job: FluidInput) -> modes.Modes:
         """With their dipoles."""
         raise NotImplementedError
 
-    def energy(self, job: Job) -> float:
+    def energy(self, job: FluidInput) -> float:
         bare = self.bare_modes(job)
         job.resources.log.info("correlation energy of %d modes, omega = %s", len(bare.omega2), job.omega)
         return modes.correlation_energy(bare)
 
-    def extrapolate(self, job: Job) -> tuple[float, float]:
+    def extrapolate(self, job: FluidInput) -> tuple[float, float]:
         """The fluid's energy in a complete basis, and its error."""
         raise NotImplementedError
 
-    def slope(self, job: Job) -> Slope:
+    def slope(self, job: FluidInput) -> EnergyDerivative:
         """The derivatives of ``energy``."""
         raise NotImplementedError
 
-    def guide(self, job: Job) -> kinds.Guide:
+    def guide(self, job: FluidInput) -> kinds.Guide:
         """What keeps the energy of nearby geometries on one surface."""
         return None
 
-    def localised_orbitals(self, job: Job) -> list[np.ndarray]:
+    def localised_orbitals(self, job: FluidInput) -> list[np.ndarray]:
         raise ValueError(NOT_LOCALISED)
 
-    def atomic_energies(self, job: Job) -> np.ndarray:
+    def atomic_energies(self, job: FluidInput) -> np.ndarray:
         raise ValueError("Only the Feynman fluid splits its energy by atom. Use fluids='feynman'.")
 
-    def pair_energies(self, job: Job) -> np.ndarray:
+    def pair_energies(self, job: FluidInput) -> np.ndarray:
         raise ValueError(NOT_LOCALISED)

@@ -1,4 +1,4 @@
-"""The densities and Z-vectors of a nearby geometry, from which the next SCFs and Z-vector equations start.
+"""Keeps the densities and Z-vectors of a nearby geometry, from which the next equations start.
 
 A job opens ``using(starts)``. Each mean field inside, of a complex or of a fragment, then finds its own by its atoms.
 """

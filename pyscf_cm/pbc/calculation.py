@@ -1,4 +1,4 @@
-"""What CMRPA does for a crystal, whichever host its ground state comes from."""
+"""The energy and the response of a crystal, for a ground state from any host."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ ASYMPTOTIC = 0.6  # of the automatic cutoff: below this the extrapolation's law 
 
 
 class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
+    """What ``CMRPA`` gives for a crystal, on the bands of PySCF or of pw.x."""
+
     _geometry = "crystals"
 
     def _identity(self) -> tuple[list[object], list[float]]:
@@ -51,11 +53,11 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         raise NotImplementedError
 
     def set_frozen(self: Self) -> Self:
-        """The Feynman fluid: freeze the semicore bands. They stay in the exchange."""
+        """Freeze the semicore bands in the Feynman fluid, and return this object. They stay in the exchange."""
         return self.set(frozen=kinds.ChemicalCore(self._semicore_bands()))
 
     def wannier_functions(self) -> WannierFunctions:
-        """Orbital fluids: the Wannier functions, with their ``centres``, ``spreads`` and ``total_spread``."""
+        """Return the orbital fluids' Wannier functions, with ``centres``, ``spreads`` and ``total_spread``."""
         return self.kind.wannier_functions(self.job())
 
     def _checkpoint(self, cutoff: float, *part: str) -> checkpoint.Checkpoint:
@@ -148,14 +150,14 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         return exchange.truncated_exchange(ground, ground.exchange_mesh(), omega, self._resources())
 
     def bare_modes(self, q: ArrayLike = (0, 0, 0)) -> modes.Modes:
-        """The bare modes at ``q``, in reciprocal-cell coordinates. At q = 0 three rows for uniform fields lead."""
+        """Return the modes at ``q``, in reciprocal-cell coordinates. At q = 0 three rows for uniform fields lead."""
         q = np.asarray(q, dtype=float)
         if q.shape != (3,) or not np.isfinite(q).all():
             raise ValueError(f"q must be three finite numbers; it is {q!r}.")
         return next(self.kind.fluid(self.job(), self.ke_cutoff_used).solvers((q - np.rint(q))[None]))()
 
     def dielectric_tensor(self, local_fields: bool = True) -> np.ndarray:
-        """The static 3x3 tensor. Its local fields are those of the energy's interaction, so it depends on omega."""
+        """Return the static 3x3 dielectric tensor. Its local fields have the energy's interaction, and so its omega."""
         return self.kind.for_response(self.job()).dielectric_tensor(self.job(), bool(local_fields)).copy()
 
     def _responses(self, qs: ArrayLike) -> Iterator[spectra.Response]:
@@ -172,21 +174,36 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         return job.resources.progress(responses, len(points), "q points")
 
     def loss_function(self, qs: ArrayLike, frequencies: ArrayLike, broadening: float = 0.01) -> np.ndarray:
-        """-Im 1/eps as (q, frequency), with local fields. The q are in reciprocal-cell coordinates."""
+        """Compute the loss function -Im 1/eps, with local fields.
+
+        Parameters
+        ----------
+        qs : array_like
+            Wavevectors in reciprocal-cell coordinates. None may be zero.
+        frequencies : array_like
+            In hartree.
+        broadening : float
+            In hartree.
+
+        Returns
+        -------
+        ndarray
+            With the shape (q, frequency).
+        """
         width = options.positive_number("broadening", broadening)
         values = np.array([options.positive_number("each frequency", x, or_zero=True) for x in np.ravel(frequencies)])
         losses = [spectra.loss_function(response, values, width) for response in self._responses(qs)]
         return np.reshape(losses, np.shape(qs)[:-1] + np.shape(frequencies))
 
     def plasmon_dispersion(self, qs: ArrayLike, broadening: float = 0.01) -> np.ndarray:
-        """For each q, the frequency at which ``loss_function`` peaks."""
+        """Return the frequency at which ``loss_function`` peaks for each q, in hartree."""
         width = options.positive_number("broadening", broadening)
         return np.reshape(
             [spectra.plasmon_energy(response, width) for response in self._responses(qs)], np.shape(qs)[:-1]
         )
 
     def layer_interaction(self, distances: ArrayLike) -> np.ndarray:
-        """For a cell that holds one layer and vacuum: its energy per cell with a copy at each distance, in bohr."""
+        """Return the energy of the cell's one layer with a copy at each distance in bohr, in hartree per cell."""
         values = np.array([options.positive_number("each distance", value) for value in np.ravel(distances)])
         job, cutoff = self.job(), self.ke_cutoff_used
         centre = layers.check_layer(job.ground, values)
@@ -195,7 +212,7 @@ class CrystalCalculation(CMRPA[State, CrystalKind[State]]):
         return energies.reshape(np.shape(distances))
 
     def extrapolate(self) -> tuple[float, float]:
-        """``(e_corr, error estimate)`` at infinite cutoff, by the law ke_cutoff^(-3/2).
+        """Return ``e_corr`` at infinite cutoff and an estimate of its error, by the law ke_cutoff^(-3/2).
 
         The limit comes from ``ke_cutoff`` and 1.5 times it, and the estimate from the same with 2/3 of both.
         """

@@ -31,7 +31,7 @@ SAME_STATE = 1e-5  # two converged runs of one mean field agree to this in the s
 _lock = threading.Lock()
 
 
-class Run(TypedDict):
+class StoredRun(TypedDict):
     fingerprint: str
     signature: list[float]
     energies: dict[str, float]
@@ -47,7 +47,7 @@ def location(chkfile: object, mean_field_file: object) -> Path:
     return path.with_name(path.name + SUFFIX) if theirs or h5py.is_hdf5(path) else path
 
 
-def read(path: Path) -> list[Run]:
+def read(path: Path) -> list[StoredRun]:
     """The runs in a file; none if it is missing or cut short. A file of another kind is refused, and so never lost."""
     data = path.read_bytes().rstrip(b"\0") if path.exists() else b""
     try:
@@ -57,7 +57,7 @@ def read(path: Path) -> list[Run]:
         version = content["version"]
         if version == VERSION:
             return [
-                Run(fingerprint=run["fingerprint"], signature=run["signature"], energies=run["energies"])
+                StoredRun(fingerprint=run["fingerprint"], signature=run["signature"], energies=run["energies"])
                 for run in content["runs"]
             ]
     except (ValueError, KeyError, TypeError) as error:
@@ -88,7 +88,7 @@ class Checkpoint:
 
     def __init__(self, path: Path | None, fingerprint: str, signature: list[float]) -> None:
         self.path = path
-        self._run: Run = {"fingerprint": fingerprint, "signature": signature, "energies": {}}
+        self._run: StoredRun = {"fingerprint": fingerprint, "signature": signature, "energies": {}}
         with _lock:
             if path is not None:
                 _remove_partial_files(path)
@@ -100,12 +100,12 @@ class Checkpoint:
             with _lock:
                 self._write(self.path)
 
-    def _matches(self, run: Run) -> bool:
+    def _matches(self, run: StoredRun) -> bool:
         ours, theirs = self._run["signature"], run["signature"]
         same_input = run["fingerprint"] == self._run["fingerprint"] and len(ours) == len(theirs)
         return same_input and np.allclose(ours, theirs, rtol=0, atol=SAME_STATE)
 
-    def _merged(self) -> list[Run]:
+    def _merged(self) -> list[StoredRun]:
         """The file's runs, with this one among them."""
         runs = [] if self.path is None else read(self.path)
         stored = next(filter(self._matches, runs), None)

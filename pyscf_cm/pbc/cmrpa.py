@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from pyscf.pbc.gto import Cell
 from pyscf.scf.hf import SCF
+from typing_extensions import Unpack
 
-from pyscf_cm.base import CMRPA
+from pyscf_cm.base import CMRPA, CMRPAOptions
 from pyscf_cm.host import private
 from pyscf_cm.kinds import ChemicalCore
 from pyscf_cm.pbc.calculation import CrystalCalculation
@@ -28,7 +29,7 @@ class CrystalCMRPA(CrystalCalculation[GroundState]):
     _kinds = KINDS
     _held: Mapping[str, object] = MappingProxyType({})  # the automatic choices that a scanner has fixed
 
-    def __init__(self, mf: SCF, **settings: object) -> None:
+    def __init__(self, mf: SCF, **settings: Unpack[CMRPAOptions]) -> None:
         super().__init__(mf, **settings)
         check_supported(mf, KINDS.get(str(self.fluids).strip().lower(), CrystalKind).needs_local_potential)
 
@@ -49,11 +50,11 @@ class CrystalCMRPA(CrystalCalculation[GroundState]):
         automatic = self.kind.held(self.job())
         held = {name: value for name, value in automatic.items() if getattr(self, name) is None}
         self._held = {**self._held, **held}
-        self.set(**held)
+        self.__dict__.update(held)
 
     def _leave_system(self, mol: Cell) -> None:
         super()._leave_system(mol)
-        self.set(**{name: None for name, value in self._held.items() if getattr(self, name) is value})
+        self.__dict__.update({name: None for name, value in self._held.items() if getattr(self, name) is value})
         self._held = {}
         if isinstance(self.frozen, ChemicalCore):
             self.set(frozen=ChemicalCore(sum(semicore_bands(mol))))

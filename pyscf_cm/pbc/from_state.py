@@ -9,8 +9,9 @@ from typing import NoReturn
 
 import numpy as np
 from pyscf import gto
+from typing_extensions import Unpack
 
-from pyscf_cm.base import CMRPA
+from pyscf_cm.base import CMRPA, CMRPAOptions
 from pyscf_cm.pbc.calculation import CrystalCalculation
 from pyscf_cm.pbc.feynman.kind import Feynman
 from pyscf_cm.pbc.kind import CrystalKind
@@ -24,8 +25,8 @@ class StateCMRPA(CrystalCalculation[CrystalState]):
     __doc__ = CMRPA.__doc__
     _kinds = KINDS
 
-    def __init__(self, mf: CrystalState, **settings: object) -> None:
-        super().__init__(mf, **{"fluids": "feynman", **settings})
+    def __init__(self, mf: CrystalState, **settings: Unpack[CMRPAOptions]) -> None:
+        super().__init__(mf, **CMRPAOptions(fluids="feynman") | settings)
 
     def _adopt(self, mf: CrystalState) -> None:
         self.verbose, self.stdout = mf.resources.log.verbose, mf.resources.log.stdout

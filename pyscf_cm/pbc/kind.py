@@ -1,4 +1,4 @@
-"""What a kind of fluid does for a crystal."""
+"""The interface of a kind of fluid for crystals."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime import options
 
-Job = kinds.Job[CrystalState]
+FluidInput = kinds.FluidInput[CrystalState]
 State = TypeVar("State", bound=CrystalState)
 Self = TypeVar("Self", bound="CrystalKind")
 FEWEST_WAVES = 10
@@ -66,10 +66,10 @@ class CrystalKind(kinds.Kind, Generic[State]):
         """Refuse a ground state that this kind cannot take."""
         raise NotImplementedError
 
-    def automatic_cutoff(self, job: kinds.Job[State]) -> float:
+    def automatic_cutoff(self, job: kinds.FluidInput[State]) -> float:
         raise NotImplementedError
 
-    def cutoff(self, job: kinds.Job[State]) -> float:
+    def cutoff(self, job: kinds.FluidInput[State]) -> float:
         if self.ke_cutoff is None:
             return self.automatic_cutoff(job)
         if job.ground.lattice.sphere_size(self.ke_cutoff) < FEWEST_WAVES:
@@ -86,7 +86,7 @@ class CrystalKind(kinds.Kind, Generic[State]):
     def automatic_qmesh(self, ground: State) -> Mesh:
         return qmeshes.automatic(ground.lattice)
 
-    def cut(self, job: kinds.Job[State]) -> Truncation | None:
+    def cut(self, job: kinds.FluidInput[State]) -> Truncation | None:
         """Where the Coulomb kernel is cut off."""
         if self.coulomb != "periodic" and len(vacuum.empty_axes(job.ground)) in (1, 2):
             raise NotImplementedError(
@@ -95,14 +95,14 @@ class CrystalKind(kinds.Kind, Generic[State]):
             )
         return None
 
-    def qmesh_used(self, job: kinds.Job[State]) -> Mesh:
+    def qmesh_used(self, job: kinds.FluidInput[State]) -> Mesh:
         return self.qmesh or self.automatic_qmesh(job.ground)
 
-    def q_points(self, job: kinds.Job[State]) -> tuple[np.ndarray, np.ndarray]:
+    def q_points(self, job: kinds.FluidInput[State]) -> tuple[np.ndarray, np.ndarray]:
         """The independent ones, and their weights."""
         return qmeshes.shifted(self.qmesh_used(job), self.rotations(job))
 
-    def held(self, job: kinds.Job[State]) -> dict[str, object]:
+    def held(self, job: kinds.FluidInput[State]) -> dict[str, object]:
         """The automatic choices that must not change along a scan."""
         return {"ke_cutoff": self.cutoff(job), "qmesh": self.qmesh_used(job)}
 
@@ -110,53 +110,53 @@ class CrystalKind(kinds.Kind, Generic[State]):
         """How exact exchange treats its divergence."""
         return self.exxdiv or "ewald"
 
-    def check_exchange(self, job: kinds.Job[State]) -> None:
+    def check_exchange(self, job: kinds.FluidInput[State]) -> None:
         """Refuse settings with which the modes do not carry the exact exchange."""
 
-    def plan_memory(self, job: kinds.Job[State], cutoff: float) -> None:
+    def plan_memory(self, job: kinds.FluidInput[State], cutoff: float) -> None:
         raise NotImplementedError
 
-    def fluid(self, job: kinds.Job[State], cutoff: float) -> Fluid:
+    def fluid(self, job: kinds.FluidInput[State], cutoff: float) -> Fluid:
         """What makes the modes at each q."""
         raise NotImplementedError
 
-    def for_response(self: Self, job: kinds.Job[State]) -> Self:
+    def for_response(self: Self, job: kinds.FluidInput[State]) -> Self:
         """This kind as it gives spectra and dielectric tensors."""
         return self
 
-    def fluid_at_any_q(self, job: kinds.Job[State], cutoff: float) -> Fluid:
+    def fluid_at_any_q(self, job: kinds.FluidInput[State], cutoff: float) -> Fluid:
         """For the response, at q that need not be on the q mesh."""
         return self.fluid(job, cutoff)
 
-    def dielectric_tensor(self, job: kinds.Job[State], local_fields: bool) -> np.ndarray:
+    def dielectric_tensor(self, job: kinds.FluidInput[State], local_fields: bool) -> np.ndarray:
         bare = job.once("modes at Gamma", lambda: next(self.fluid(job, self.cutoff(job)).solvers(np.zeros((1, 3))))())
         self.warn_of_response(job)
         return modes.dielectric_tensor(bare, local_fields)
 
-    def rotations(self, job: kinds.Job[State]) -> list[np.ndarray]:
+    def rotations(self, job: kinds.FluidInput[State]) -> list[np.ndarray]:
         """Those that may reduce the q mesh."""
         return []
 
-    def fingerprint(self, job: kinds.Job[State]) -> object:
+    def fingerprint(self, job: kinds.FluidInput[State]) -> object:
         """What tells this kind and its options from all others in a checkpoint. It must never change."""
         raise NotImplementedError
 
-    def signature(self, job: kinds.Job[State]) -> list[float]:
+    def signature(self, job: kinds.FluidInput[State]) -> list[float]:
         """Numbers of its own that a checkpoint must match within a tolerance."""
         return []
 
-    def warn_of_stored_energy(self, job: kinds.Job[State]) -> None:
+    def warn_of_stored_energy(self, job: kinds.FluidInput[State]) -> None:
         """Say what ``fluid`` would have said, when a checkpoint holds every q point."""
 
-    def warn_of_response(self, job: kinds.Job[State]) -> None:
+    def warn_of_response(self, job: kinds.FluidInput[State]) -> None:
         """Say if the dielectric tensor is not converged."""
 
     def check_extrapolation(self) -> None:
         """Refuse if the energy does not tend to its limit as ke_cutoff^(-3/2)."""
 
-    def guide(self, job: kinds.Job[State]) -> kinds.Guide:
+    def guide(self, job: kinds.FluidInput[State]) -> kinds.Guide:
         """What keeps the next cell of a scan on the same surface."""
         return None
 
-    def wannier_functions(self, job: kinds.Job[State]) -> WannierFunctions:
+    def wannier_functions(self, job: kinds.FluidInput[State]) -> WannierFunctions:
         raise ValueError("This kind of fluid has no Wannier functions. Use fluids='orbital'.")

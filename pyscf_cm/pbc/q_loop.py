@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -20,15 +20,15 @@ Solver = Callable[[], modes.Modes]
 WIDEST_SPECTRUM = 5e8  # hartree: beyond this Omega_max^2 / Omega_min, rounding in an eigenproblem could cost 1e-7 Ha
 
 
-class Source(Protocol):
+class ModeSource(Protocol):
     def modes_at(self, q: np.ndarray) -> modes.Modes: ...
 
 
 @dataclass(frozen=True)
-class Task:
+class QTask:
     """A solver whose ``source`` serves the whole q mesh, and so goes to each worker once."""
 
-    source: Source
+    source: ModeSource
     q: np.ndarray
 
     def __call__(self) -> modes.Modes:
@@ -70,40 +70,23 @@ def _energy(solver: Solver) -> Energies:
     return Energies(energy, float(bare.self_interaction @ bare.omega2**-0.5) / 4 + frozen)
 
 
-def _energy_at(source: Source, q: np.ndarray) -> Energies:
-    return _energy(Task(source, q))
+def _energy_at(source: ModeSource, q: np.ndarray) -> Energies:
+    return _energy(QTask(source, q))
 
 
 def run(fluid: Fluid, qs: np.ndarray, keep: Keep, executor: Executor | None, resources: Resources) -> None:
     """Hand each q's energies to ``keep`` as soon as they are known."""
     solvers = fluid.solvers(qs)
     first = next(solvers)
-    jobs = zip(qs, itertools.chain([first], solvers), strict=True)
+    solvers = itertools.chain([first], solvers)
     if executor is None:
         threads = min(len(qs), resources.workers(0, fluid.memory_per_q))
-        finished = thread_map(lambda job: keep(job[0], _energy(job[1])), jobs, threads)
-    elif isinstance(first, Task):
-        finished = itertools.starmap(keep, workers.shared_map(executor, _energy_at, first.source, qs))
+        finished = thread_map(lambda job: keep(job[0], _energy(job[1])), zip(qs, solvers, strict=True), threads)
     else:
-        finished = _submit_each(jobs, keep, executor)
+        if isinstance(first, QTask):
+            spread = workers.spread(executor, functools.partial(_energy_at, first.source), qs, is_large=True)
+        else:
+            spread = workers.spread(executor, _energy, solvers)
+        finished = itertools.starmap(keep, ((qs[index], energies) for index, energies in spread))
     for _ in resources.progress(finished, len(qs), "q points"):
         pass
-
-
-def _submit_each(jobs: Iterator[tuple[np.ndarray, Solver]], keep: Keep, executor: Executor) -> Iterator[None]:
-    def keep_early(q: np.ndarray, future: Future[Energies]) -> None:
-        if not future.cancelled() and future.exception() is None:
-            keep(q, future.result())
-
-    futures: dict[Future[Energies], np.ndarray] = {}
-    try:
-        for q, solver in jobs:
-            future = executor.submit(_energy, solver)
-            futures[future] = q
-            future.add_done_callback(functools.partial(keep_early, q))  # even while later points are being prepared
-        for future in as_completed(futures):
-            keep(futures[future], future.result())  # a callback may still be running, and hides its errors
-            yield
-    finally:
-        for future in futures:
-            future.cancel()

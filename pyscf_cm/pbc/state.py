@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy.special
 
-from pyscf_cm.core import short_range
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh, key
 from pyscf_cm.pbc.reciprocal.symmetry import Operation, Stars
 from pyscf_cm.runtime.resources import Resources, thread_map
+from pyscf_cm.xc import short_range
 
 DENSITY_DIAMETER = 3.0  # of the density's mesh, over the orbitals' largest wavevector
 BANDS_AT_ONCE = 4

@@ -1,4 +1,4 @@
-"""Where a cell has vacuum, and whether that is enough to cut the Coulomb kernel there."""
+"""Finds the vacuum in a ground state's density, and chooses the cut of the Coulomb kernel there."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The one way in which this package compiles a loop."""
+"""The decorator with which this package compiles a loop."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Options as people type them, turned into the values that the code uses."""
+"""Checks options as people type them, and turns them into the values that the code uses."""
 
 from __future__ import annotations
 

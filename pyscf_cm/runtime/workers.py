@@ -1,59 +1,71 @@
-"""Tasks on an executor that share one large input, which each worker gets once and keeps."""
+"""The one way in which work is spread over a ``concurrent.futures.Executor``."""
 
 from __future__ import annotations
 
 import os
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import TypeVar, cast
 
-Shared = TypeVar("Shared")
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
-_kept: dict[str, object] = {}  # in each worker: the latest input, until another comes
+_kept: dict[str, object] = {}  # in each worker: the latest large function, until another comes
 
 
-def _call(function: Callable[[Shared, Item], Result], name: str, shared: Shared | None, item: Item) -> list[Result]:
-    """An empty list asks for the input."""
-    if shared is not None:
+def _call(name: str | None, function: Callable[[Item], Value] | None, item: Item) -> list[Value]:
+    """Run on a worker. An empty list asks for the function, which this worker has not been sent."""
+    if function is None:
+        function = cast("Callable[[Item], Value] | None", _kept.get(str(name)))
+    elif name is not None:
         _kept.clear()
-        _kept[name] = shared
-    elif (shared := cast("Shared | None", _kept.get(name))) is None:
-        return []
-    return [function(shared, item)]
+        _kept[name] = function
+    return [] if function is None else [function(item)]
 
 
 def size(executor: Executor) -> int:
-    """As MPI's executor and the standard library's tell it. A wrong guess costs time alone."""
+    """Return the number of workers, as MPI's executor and the standard library's tell it. A wrong guess costs time."""
     return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
-def shared_map(
-    executor: Executor, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
-) -> Iterator[tuple[Item, Result]]:
-    """Each item with ``function(shared, item)``, as they finish. A worker has one task at a time."""
-    name, waiting = uuid.uuid4().hex, deque(items)
-    running: dict[Future[list[Result]], Item] = {}
+def spread(
+    executor: Executor | None, function: Callable[[Item], Value], items: Iterable[Item], is_large: bool = False
+) -> Iterator[tuple[int, Value]]:
+    """Yield each item's index with ``function(item)``, as they finish. With no executor they run here, in order.
 
-    def submit(item: Item, with_input: bool) -> None:
-        running[executor.submit(_call, function, name, shared if with_input else None, item)] = item
+    A function that ``is_large``, since it holds much data, goes to each worker once. Unfinished tasks are cancelled
+    when the iterator is closed or fails.
+    """
+    if executor is None:
+        yield from enumerate(map(function, items))
+        return
+    name, most = (uuid.uuid4().hex, size(executor)) if is_large else (None, None)
+    running: dict[Future[list[Value]], tuple[int, Item]] = {}
+
+    def collect(timeout: float | None) -> Iterator[tuple[int, Value]]:
+        for future in wait(running, timeout, FIRST_COMPLETED).done:
+            index, item = running.pop(future)
+            if values := future.result():
+                yield index, values[0]
+            else:
+                running[executor.submit(_call, name, function, item)] = index, item
 
     try:
-        for _ in range(min(size(executor), len(waiting))):
-            submit(waiting.popleft(), True)
+        for index, item in enumerate(items):
+            sent = function if most is None or index < most else None
+            running[executor.submit(_call, name, sent, item)] = index, item
+            yield from collect(0)
+            while most is not None and len(running) >= most:
+                yield from collect(None)
         while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                item = running.pop(future)
-                if not (results := future.result()):
-                    submit(item, True)
-                    continue
-                yield item, results[0]
-                if waiting:
-                    submit(waiting.popleft(), False)
+            yield from collect(None)
     finally:
-        _kept.pop(name, None)
+        _kept.pop(str(name), None)
         for future in running:
             future.cancel()
+
+
+def in_order(finished: Iterable[tuple[int, Value]]) -> list[Value]:
+    """Return the values of ``spread`` in the order of its items."""
+    return [value for _, value in sorted(finished, key=lambda pair: pair[0])]

@@ -1,1 +1,1 @@
-"""What follows from the atoms' places alone: checks, bonds, vacuum and symmetry. Lengths are in angstrom."""
+"""Reading and analysing structures: their bonds, molecules, layers, vacuum and symmetry. No quantum mechanics."""

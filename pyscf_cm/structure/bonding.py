@@ -7,16 +7,31 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from ase import Atoms
-from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
+from numpy.typing import ArrayLike
+from pyscf.data import nist
+from pyscf.data import radii as pyscf_radii
 from scipy.sparse import csgraph
 
-# A bond is shorter than the sum of the covalent radii times the first, or plus the second.
-STRETCH, MARGIN = 1.2, 0.4
+# A bond is shorter than the sum of the covalent radii times STRETCH, or plus MARGIN, which H2 and F2 need.
+STRETCH, MARGIN = 1.2, 0.35
+CLOSEST_APPROACH = 0.53  # no two atoms come closer, short of a mistake in the input; H2 has 0.74
+IONIC = {"Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba"}  # in a molecule, their bonds do not count as covalent
+
+
+def radii(numbers: ArrayLike) -> np.ndarray:
+    """Return the covalent radii of these atomic numbers. Those beyond PySCF's table get its last."""
+    return np.asarray(pyscf_radii.COVALENT.take(numbers, mode="clip") * nist.BOHR)
+
+
+def longest(first: ArrayLike, second: ArrayLike, margin: float = MARGIN) -> np.ndarray:
+    """Return the longest bond between atoms of these atomic numbers. This is the one rule for bonds."""
+    total = radii(first) + radii(second)
+    return np.asarray(np.maximum(STRETCH * total, total + margin))
 
 
 class Bonds(NamedTuple):
-    """Each stands twice, once from either end."""
+    """The bonds of a structure. Each stands twice, once from either end."""
 
     first: np.ndarray
     second: np.ndarray
@@ -36,15 +51,16 @@ class Piece(NamedTuple):
         return int(np.linalg.matrix_rank(self.periods)) if len(self.periods) else 0
 
     def taken_from(self, atoms: Atoms) -> Atoms:
+        """Return this piece's atoms, brought together across the cell's faces."""
         whole = atoms[self.indices]
         whole.positions += self.cells @ atoms.cell.array
         return whole
 
 
 def bonds(atoms: Atoms, margin: float = MARGIN) -> Bonds:
-    radii = covalent_radii[atoms.numbers]
-    i, j, lengths, cells = neighbor_list("ijdS", atoms, STRETCH * radii + margin / 2)
-    bonded = lengths < np.maximum(STRETCH * (radii[i] + radii[j]), radii[i] + radii[j] + margin)
+    """Return all bonds, also those across the cell's faces."""
+    i, j, lengths, cells = neighbor_list("ijdS", atoms, STRETCH * radii(atoms.numbers) + margin / 2)
+    bonded = lengths < longest(atoms.numbers[i], atoms.numbers[j], margin)
     return Bonds(i[bonded], j[bonded], lengths[bonded], cells[bonded])
 
 

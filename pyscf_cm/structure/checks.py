@@ -1,4 +1,4 @@
-"""What can be wrong with a structure, told before any run. Lengths are in angstrom."""
+"""Refuses structures that no run could give a meaningful energy for. Lengths are in angstrom."""
 
 from __future__ import annotations
 

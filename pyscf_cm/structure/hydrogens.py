@@ -39,7 +39,7 @@ def lacking(atoms: Atoms) -> list[int]:
     return found
 
 
-def require(atoms: Atoms, cure: str) -> None:
+def require(atoms: Atoms, cure: str = "give hydrogens='keep', or --hydrogens keep") -> None:
     """Refuse a structure that lacks hydrogens. A molecule must have none, and lack three, as it may be a radical."""
     is_small = not atoms.pbc.any()
     if atoms.get_initial_magnetic_moments().any() or len(atoms) == 1 or (is_small and 1 in atoms.numbers):

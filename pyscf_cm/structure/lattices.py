@@ -10,18 +10,18 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from pyscf_cm.structure import symmetry
+from pyscf_cm.structure import space_groups
 
 STRAIN = 0.02  # of the shortest lattice vector: a lattice that is this near to a higher symmetry is sampled with that
 EXACT = 1e-6
 
 
-def _bare(cell: np.ndarray, periodic: np.ndarray) -> tuple[Atoms, float]:
+def _bare(cell: np.ndarray, periodic: np.ndarray) -> tuple[space_groups.Crystal, float]:
     """One atom in the periodic lattice, with long perpendicular vectors for the rest; and the shortest vector."""
     vectors, rows = np.array(cell)[periodic], np.array(cell)
     lengths = 3 * np.linalg.norm(vectors, axis=1).max() * np.array([[1.0], [1.4]])[: 3 - len(vectors)]
     rows[~periodic] = lengths * np.linalg.svd(vectors)[2][len(vectors) :]
-    return Atoms("H", cell=rows, pbc=True), float(np.linalg.norm(minkowski_reduce(rows)[0], axis=1).min())
+    return (rows, [[0, 0, 0]], [1]), float(np.linalg.norm(minkowski_reduce(rows)[0], axis=1).min())
 
 
 def rotations(cell: np.ndarray, periodic: np.ndarray, strain: float = STRAIN) -> np.ndarray:
@@ -30,7 +30,7 @@ def rotations(cell: np.ndarray, periodic: np.ndarray, strain: float = STRAIN) ->
     if not periodic.any():
         return np.eye(3, dtype=int)[None]
     bare, shortest = _bare(cell, periodic)
-    found = symmetry.dataset(bare, strain * shortest).rotations
+    found = space_groups.dataset(bare, strain * shortest).rotations
     return np.unique(np.where(np.outer(periodic, periodic), found, np.eye(3, dtype=int)), axis=0)
 
 
@@ -39,7 +39,7 @@ def standard(atoms: Atoms) -> Atoms:
     result = atoms.copy()
     if atoms.pbc.all():
         bare, shortest = _bare(atoms.cell.array, atoms.pbc)
-        vectors = symmetry.standard_vectors(bare, STRAIN * shortest)
+        vectors = space_groups.primitive_vectors(bare, STRAIN * shortest)
         result.cell = atoms.cell.scaled_positions(vectors).round() @ atoms.cell.array
     elif atoms.pbc.sum() == 2:
         reduced = minkowski_reduce(atoms.cell.complete(), atoms.pbc)[1] @ atoms.cell.array

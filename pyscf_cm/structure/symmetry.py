@@ -1,20 +1,16 @@
-"""Symmetry that holds within a file's digits, made exact and put in the frame where pw.x finds it."""
+"""Makes the symmetry that holds within a file's digits exact, in a frame where pw.x finds it."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 import scipy.spatial
-import spglib
 from ase import Atoms
 from pyscf.lib import logger
 
+from pyscf_cm.structure import space_groups
+
 TOLERANCE = 5e-3  # angstrom: four decimals of a cell of 50
 EXACT = 1e-6
-Found = TypeVar("Found")
 
 
 def _kinds(atoms: Atoms, marks: np.ndarray | None) -> np.ndarray:
@@ -23,27 +19,9 @@ def _kinds(atoms: Atoms, marks: np.ndarray | None) -> np.ndarray:
     return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel() + 1
 
 
-def _crystal(atoms: Atoms, marks: np.ndarray | None = None) -> tuple[list[list[float]], list[list[float]], list[int]]:
-    return atoms.cell.array.tolist(), atoms.get_scaled_positions().tolist(), _kinds(atoms, marks).tolist()
-
-
-def _from_spglib(call: Callable[[], Found | None]) -> Found:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
-        found = call()
-    if found is None:
-        raise ValueError("spglib cannot find this cell's symmetry. Check its lattice vectors and positions.")
-    return found
-
-
-def dataset(atoms: Atoms, tolerance: float = 1e-5, marks: np.ndarray | None = None) -> spglib.SpglibDataset:
-    """The space group, as spglib describes it."""
-    return _from_spglib(lambda: spglib.get_symmetry_dataset(_crystal(atoms, marks), symprec=tolerance))
-
-
-def standard_vectors(atoms: Atoms, tolerance: float) -> np.ndarray:
-    """Those of the standard primitive cell, in the atoms' own frame and with their own lengths."""
-    return np.array(_from_spglib(lambda: spglib.standardize_cell(_crystal(atoms), True, True, tolerance))[0])
+def dataset(atoms: Atoms, tolerance: float = 1e-5, marks: np.ndarray | None = None) -> space_groups.Dataset:
+    """Return the space group, as spglib describes it."""
+    return space_groups.dataset((atoms.cell.array, atoms.get_scaled_positions(), _kinds(atoms, marks)), tolerance)
 
 
 def translations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
@@ -54,19 +32,19 @@ def translations(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
 
 
 def rotations(atoms: Atoms) -> np.ndarray:
-    """They take k to k @ R, and mix no periodic axis with a vacuum."""
+    """Return the rotations that mix no periodic axis with a vacuum. Each takes k to k @ R."""
     mixes = atoms.pbc[:, None] != atoms.pbc
     return np.array([rotation for rotation in np.unique(dataset(atoms).rotations, axis=0) if not rotation[mixes].any()])
 
 
 def is_polar(slab: Atoms) -> bool:
-    """Whether it is a slab that no operation turns over."""
+    """Return whether it is a slab that no operation turns over."""
     axis = slab.pbc.argmin()
     return bool(slab.pbc.sum() == 2 and (rotations(slab)[:, axis, axis] > 0).all())
 
 
 def in_standard_frame(atoms: Atoms) -> Atoms:
-    """Turned and moved as a whole. pw.x knows rotations about a few Cartesian axes only, and simple translations."""
+    """Return the atoms turned and moved as a whole, since pw.x knows only a few axes and simple translations."""
     found, moved = dataset(atoms), atoms.copy()
     places = atoms.get_scaled_positions(wrap=False) + np.linalg.solve(found.transformation_matrix, found.origin_shift)
     moved.cell = atoms.cell.array @ found.std_rotation_matrix.T

@@ -1,11 +1,11 @@
 import json
 
 import pytest
-from molecules import molecule
+from molecules import molecule, read
 from pytest import approx
 
 from pyscf_cm import WCM
-from pyscf_cm.cli import command, xyz
+from pyscf_cm.cli import command
 
 CLEAN = "3\nfluoride and hydrogen\nF 0 0 0\nH 0 0 2.0\nH 0 0 2.75\n"
 SAVED = {
@@ -28,9 +28,9 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("name", SAVED)
 def test_a_file_as_people_save_it(name, path):
-    clean = xyz.read(path)
+    clean = read(path)
     path.write_bytes(SAVED[name])
-    assert xyz.read(path) == clean
+    assert read(path) == clean
 
 
 def test_json_has_the_result_and_progress_goes_elsewhere(path, capsys):

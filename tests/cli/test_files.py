@@ -5,11 +5,12 @@ import re
 
 import numpy as np
 import pytest
-from molecules import molecule
+from molecules import load, molecule, read
 from pytest import approx
 
 from pyscf_cm import WCM
-from pyscf_cm.cli import command, comment, xyz
+from pyscf_cm.cli import command
+from pyscf_cm.structure import comment
 
 KCAL = 627.5095
 WATER = "O 0.0 0.0 0.0\nH 0.0 0.757 0.587\nH 0.0 -0.757 0.587"
@@ -75,13 +76,13 @@ def test_the_comment_line(line, electrons, charge, unpaired):
     ],
 )
 def test_columns_and_labels(rows, line, file):
-    labels, positions = zip(*xyz.read(file(rows, line)), strict=True)
+    labels, positions = zip(*read(file(rows, line)), strict=True)
     assert [label.rstrip("1") for label in labels] == ["O", "H", "H"]
-    assert np.array(positions) == approx(np.array([place for _, place in xyz.read(file(WATER))]))
+    assert np.array(positions) == approx(np.array([place for _, place in read(file(WATER))]))
 
 
 def test_isotopes_and_capitals(file):
-    structure = xyz.load(file("D 0 0 0\nT 0 0 0.74\nNE 3 0 0\nCA 0 3 0\nCL 8 0 0\nC 9.77 0 0"))
+    structure = load(file("D 0 0 0\nT 0 0 0.74\nNE 3 0 0\nCA 0 3 0\nCL 8 0 0\nC 9.77 0 0"))
     assert [label for label, _ in structure.atoms] == ["H", "H", "Ne", "Ca", "Cl", "C"]
     assert structure.masses == approx({1: 2.0141, 2: 3.0160}, abs=1e-4)
 

@@ -3,12 +3,13 @@ import json
 from pathlib import Path
 
 import pytest
-from molecules import molecule
+from molecules import molecule, read
 from pytest import approx
 
 import pyscf_cm
 from pyscf_cm import WCM
-from pyscf_cm.cli import command, reading, xyz
+from pyscf_cm.cli import command, reading
+from pyscf_cm.structure import xyz
 
 
 def frame(length, comment="", more=""):
@@ -32,7 +33,7 @@ def call(tmp_path, monkeypatch, capsys):
 
 def test_from_a_file_to_a_free_energy_and_its_record(call):
     found = call(frame(0.8).replace("H", "D"), "--opt --freq --temperature 300 --solvent water --json --plot ir.png")
-    mol = molecule(xyz.read(Path("input_opt.xyz")), unit="bohr")
+    mol = molecule(read(Path("input_opt.xyz")), unit="bohr")
     modes = WCM(mol, solvent="water").vibrations(isotopes=["D", "D"])
     assert found["wavenumbers"] == approx(modes.wavenumbers, abs=0.1) and not modes.warnings
     assert found["thermo"]["free_energy"] == approx(modes.thermo(300).free_energy, abs=1e-6)
@@ -47,7 +48,7 @@ def test_from_a_file_to_a_free_energy_and_its_record(call):
 
 def test_an_optimisation_that_stops_keeps_its_geometry(call):
     assert "not converged" in call(frame(0.9), "--opt --max-steps 1", 1).err
-    (first, second), (comment, _) = xyz.read(Path("input_opt.xyz")), xyz.frames(Path("input_opt.xyz"))[0]
+    (first, second), (comment, _) = read(Path("input_opt.xyz")), xyz.frames(Path("input_opt.xyz"))[0]
     assert abs(first[1][2] - second[1][2]) < 1.65 and "not converged" in comment
 
 

@@ -26,7 +26,14 @@ TABLE = [  # E_LDA, E_x^LDA, E_x, E_c^lr, E_c^sr, E (CM), E_c^dRPA
 def test_reference_values(row):
     mf = LDA(row[0]).run()
     cm = mf.CMRPA().run()
-    ours = [mf.e_tot, mf.lda_exchange(), mf.exact_exchange(), cm.e_corr_lr, cm.e_corr_sr, cm.e_tot]
+    ours = [
+        mf.e_tot,
+        mf.ground_state.density().energy("LDA_X,"),
+        mf.exact_exchange(),
+        cm.e_corr_lr,
+        cm.e_corr_sr,
+        cm.e_tot,
+    ]
     assert 1e3 * np.array(ours) == approx(row[1:7], abs=1e-4)
     assert 1e3 * mf.RPA().kernel() == approx(row[7], abs=0.005)
 

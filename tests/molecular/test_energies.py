@@ -14,7 +14,7 @@ from pytest import approx
 from scipy.spatial.transform import Rotation
 
 from pyscf_cm import RSH
-from pyscf_cm.core import short_range
+from pyscf_cm.xc import short_range
 
 
 @all_fluids
@@ -126,7 +126,7 @@ def test_the_papers_functional_is_built_from_its_parts():
 
 
 @all_fluids
-@pytest.mark.parametrize("sr_xc", short_range.FUNCTIONALS)
+@pytest.mark.parametrize("sr_xc", short_range.CHOICES)
 def test_a_large_omega_is_the_full_range(fluid, sr_xc):
     mf = hartree_fock("He")
     assert mf.CMRPA(omega=1e3, sr_xc=sr_xc, **fluid).e_tot == approx(mf.CMRPA(**fluid).e_tot, abs=1e-4)

@@ -180,9 +180,6 @@ def test_long_steps_report_progress(fluid, step, log):
 
 
 @pytest.mark.parametrize(("fluid", "unused"), [(ONE_FLUID, {"order": 3}), (ORBITAL_FLUIDS, {"mode_basis": "large"})])
-def test_an_option_that_is_tolerated_gets_a_warning_and_has_no_effect(fluid, unused, log):
-    mf = hartree_fock("H2")
-    assert mf.CMRPA(**fluid, **unused, **log).kernel() == mf.CMRPA(**fluid).kernel()
-    assert f"{next(iter(unused))} has no effect" in log["stdout"].getvalue()
-    with pytest.raises(ValueError, match=next(iter(unused))):
-        mf.CMRPA(**fluid, **dict.fromkeys(unused, "nonsense")).kernel()
+def test_an_option_of_another_kind_of_fluid_is_refused(fluid, unused):
+    with pytest.raises(ValueError, match=f"{next(iter(unused))} does not apply"):
+        hartree_fock("H2").CMRPA(**fluid, **unused).kernel()

@@ -10,7 +10,7 @@ from pyscf import lib
 from pyscf.pbc import dft, gto, scf
 from pytest import approx
 
-from pyscf_cm.core import short_range
+from pyscf_cm.xc import short_range
 
 
 def on_mesh(cell, **options):

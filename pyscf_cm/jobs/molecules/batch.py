@@ -1,4 +1,4 @@
-"""``rank()``: the same job on many structures, one at a time, so that they need the memory of one."""
+"""The job ``rank()``, which treats many structures one at a time, so that they need the memory of one."""
 
 from __future__ import annotations
 
@@ -10,18 +10,19 @@ from dataclasses import astuple, dataclass, field, replace
 import numpy as np
 from pyscf import gto
 from pyscf.lib import logger
+from typing_extensions import Unpack
 
 from pyscf_cm.host import atoms, solvents
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.molecules import geometry, ranking, vibrations
+from pyscf_cm.jobs.molecules import geometry, ranking, record, vibrations
 from pyscf_cm.jobs.molecules.ranking import Ranking, Row
-from pyscf_cm.jobs.molecules.record import Record
-from pyscf_cm.jobs.molecules.surface import Method, Place, Surface
 from pyscf_cm.jobs.molecules.thermo import Conditions
-from pyscf_cm.recipes import fragments, scf_runs
-from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.wcm.corrected import Corrected
-from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.methods.gaussians import fragments, scf_runs
+from pyscf_cm.methods.gaussians.calculation import Calculation, WCMOptions
+from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
+from pyscf_cm.methods.gaussians.fragments import Fragment
+from pyscf_cm.methods.gaussians.surface import AnyCalculation, GaussianMethod
+from pyscf_cm.results.result import Place
 from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.store import Store, Values, warnings_of
@@ -29,8 +30,8 @@ from pyscf_cm.runtime.store import Store, Values, warnings_of
 ERRORS = (ValueError, RuntimeError, MemoryError, ArithmeticError, np.linalg.LinAlgError)  # of one structure
 
 
-def _calculation(source: gto.Mole | WCM, settings: Mapping[str, object]) -> WCM:
-    return source.copy().set(**settings) if isinstance(source, WCM) else WCM(source, **settings)
+def _calculation(source: gto.Mole | Calculation, settings: WCMOptions) -> Calculation:
+    return source.copy().set(**settings) if isinstance(source, Calculation) else Calculation(source, **settings)
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Task:
     """What each structure gets."""
 
     conditions: Conditions
-    settings: Mapping[str, object] = field(default_factory=dict)  # of WCM
+    settings: WCMOptions = field(default_factory=WCMOptions)
     scf: Mapping[str, object] = field(default_factory=dict)
     optimise: geometry.Settings | None = None
     vibrate: bool = False
@@ -46,7 +47,7 @@ class Task:
     corrected_forces: bool = False
     advice: str = "calc.mf.set({keywords}) on a WCM of this structure"
 
-    def calculation(self, source: gto.Mole | WCM) -> WCM:
+    def calculation(self, source: gto.Mole | Calculation) -> Calculation:
         calc = _calculation(source, self.settings)
         calc.mf.set(**self.scf)
         return calc
@@ -66,7 +67,7 @@ class Entry:
     """``source`` is the cause, for a structure that cannot be read. With ``fragments`` it has counterpoise."""
 
     name: str
-    source: gto.Mole | WCM | str
+    source: gto.Mole | Calculation | str
     comment: str = ""
     fragments: Sequence[Fragment] = ()
 
@@ -77,7 +78,7 @@ class _Step:
 
     name: str
     key: str
-    source: gto.Mole | WCM
+    source: gto.Mole | Calculation
     fragments: Sequence[Fragment]
     task: Task
     store: Store
@@ -85,7 +86,7 @@ class _Step:
     def _work(self, log: logger.Logger) -> Values:
         task, values = self.task, {}
         calc = self.task.calculation(self.source).for_job(advise=False)
-        method: Method = Surface(calc, self.fragments if task.corrected_forces else ()).method(log)
+        method: AnyCalculation = GaussianMethod(calc, self.fragments if task.corrected_forces else ()).calculation(log)
         if task.optimise:
             method = geometry.run(method, task.optimise, self.store, log)
         if task.vibrate:
@@ -93,10 +94,10 @@ class _Step:
             found = vibrations.run(method, atoms.masses(method.mol), downhill, self.store, None, log)
             method = found.calc
             values = {"heat": found.under(task.conditions).free_energy - found.e_tot}
-        if self.fragments and not isinstance(method, Corrected):
-            method = Corrected(method, list(self.fragments))
+        if self.fragments and not isinstance(method, CorrectedCalculation):
+            method = method.corrected(self.fragments)
         values |= {"energy": method.e_tot or method.kernel(), "positions": method.mol.atom_coords()}
-        if isinstance(method, Corrected) and method.binding:
+        if isinstance(method, CorrectedCalculation) and method.binding:
             values["binding"] = method.binding.total
         return {name: np.asarray(value) for name, value in values.items()}
 
@@ -121,8 +122,8 @@ def _step(entry: Entry, task: Task, store: Store, advise: bool) -> _Step:
     fragments.bonds(calc.mol)
     if task.vibrate:
         vibrations.require(calc)
-    method = Corrected(calc, list(entry.fragments)) if entry.fragments else calc
-    surface = Surface.of(method, bool(task.optimise or task.vibrate), advise)
+    method = calc.corrected(entry.fragments) if entry.fragments else calc
+    surface = GaussianMethod.of(method, bool(task.optimise or task.vibrate), advise)
     descent = task.optimise and astuple(replace(task.optimise, max_steps=0))
     heat = task.vibrate and (task.conditions.temperature, task.conditions.volume, atoms.masses(calc.mol), task.follow)
     key = digest(surface.key("structure"), descent, heat and (heat, "stationary"), task.corrected_forces)
@@ -133,7 +134,7 @@ def run(
     entries: Sequence[Entry], task: Task, degeneracies: np.ndarray, store: Store, executor: Executor | None,
     log: logger.Logger,
 ) -> Ranking:  # fmt: skip
-    rows, record = [Row(entry.name, entry.comment) for entry in entries], None
+    rows, first = [Row(entry.name, entry.comment) for entry in entries], None
     todo: dict[int, _Step] = {}
     for index, entry in enumerate(entries):
         rows[index].mol = None if isinstance(entry.source, str) else _molecule(entry.source)
@@ -154,18 +155,15 @@ def run(
             row.e_tot + float(values.get("heat", np.nan)),
             warnings_of(values),
         )
-        if record is None:
-            record = Record(
-                task.calculation(step.source).reset(row.mol), task.done(bool(step.fragments)), step.fragments
-            )
-    result = Ranking(rows, task.conditions, degeneracies, record, bool(task.optimise))
+        first = first or record.of(task.calculation(step.source), task.done(bool(step.fragments)), with_structure=False)
+    result = Ranking(rows, task.conditions, degeneracies, first, bool(task.optimise))
     for text in result.warnings:
         notices.warn(log, text)
     return result
 
 
-def _molecule(source: gto.Mole | WCM) -> gto.Mole:
-    return source.mol if isinstance(source, WCM) else source
+def _molecule(source: gto.Mole | Calculation) -> gto.Mole:
+    return source.mol if isinstance(source, Calculation) else source
 
 
 def _one_each(name: str, given: Iterable[object], count: int) -> list[object]:
@@ -175,22 +173,48 @@ def _one_each(name: str, given: Iterable[object], count: int) -> list[object]:
 
 
 def rank(
-    structures: Iterable[gto.Mole | WCM], *, temperature: float = 298.15, optimise: bool = False,
+    structures: Iterable[gto.Mole | Calculation], *, temperature: float = 298.15, optimise: bool = False,
     frequencies: bool = False, follow: bool = False, counterpoise: bool = False, names: Sequence[str] | None = None,
-    degeneracies: Sequence[float] | None = None, folder: Place = None, executor: Executor | None = None,
-    keep_symmetry: bool = False, reactive: bool = False, **settings: object,
+    degeneracies: Sequence[float] | None = None, folder: Place = None,
+    keep_symmetry: bool = False, reactive: bool = False, **settings: Unpack[WCMOptions],
 ) -> Ranking:  # fmt: skip
-    """The relative energies and populations of isomers. One that fails is reported, and the rest go on.
+    """Compute the relative energies and populations of isomers. One that fails is reported, and the rest go on.
 
-    ``settings`` are those of ``WCM``. With ``frequencies`` the populations are from free energies. With
-    ``counterpoise`` the energies of complexes have that correction. ``degeneracies`` weigh the populations: 2 for a
-    conformer that stands for its mirror image too. A structure that is the same as a lower one has no population.
-    ``keep_symmetry`` and ``reactive`` are those of ``optimise``.
+    Parameters
+    ----------
+    structures : list of pyscf.gto.Mole or of WCM
+        They must have the same atoms, charge and basis.
+    temperature : float
+        In kelvin.
+    optimise, frequencies : bool
+        Whether each is relaxed first, and whether the populations come from free energies.
+    follow, keep_symmetry, reactive : bool
+        As in ``WCM.vibrations`` and ``WCM.optimise``.
+    counterpoise : bool
+        Whether the energies of complexes have that correction.
+    names : list of str, optional
+        One for each structure.
+    degeneracies : list of float, optional
+        Weights of the populations. Give 2 to a conformer that stands for its mirror image too.
+    folder : path, optional
+        Where finished steps are kept, so that a killed job resumes.
+    executor : concurrent.futures.Executor, optional
+        Runs the structures.
+    **settings
+        Those of ``WCM``.
+
+    Returns
+    -------
+    Ranking
+
+    Examples
+    --------
+    >>> rank([anti, gauche], optimise=True).populations
     """
     sources = list(structures) if isinstance(structures, Iterable) and not isinstance(structures, str) else []
-    if not sources or not all(isinstance(source, gto.Mole | WCM) for source in sources):
+    if not sources or not all(isinstance(source, gto.Mole | Calculation) for source in sources):
         raise TypeError("rank takes a list of molecules (pyscf.gto.Mole), or of WCM objects. The command reads files.")
-    count = len(sources)
+    count, executor = len(sources), settings.pop("executor", None)
     labels = _one_each("names", [f"structure {n}" for n in range(count)] if names is None else names, count)
     weights = _one_each("degeneracies", [1] * count if degeneracies is None else degeneracies, count)
     first = _calculation(sources[0], settings)
@@ -203,7 +227,7 @@ def rank(
                 f"{label} has other atoms than {labels[0]}, or another charge or basis, so their energies cannot be "
                 "ranked. Give isomers in one basis."
             )
-        own = task.calculation(source) if isinstance(source, WCM) else first
+        own = task.calculation(source) if isinstance(source, Calculation) else first
         if (own.recipe, solvents.name(own.mf)) != (first.recipe, solvents.name(first.mf)):
             raise ValueError(f"{label} has another recipe or solvent than {labels[0]}, so they cannot be ranked.")
     parts = [fragments.resolve(_molecule(source), None, None, None) if counterpoise else () for source in sources]
@@ -211,6 +235,5 @@ def rank(
     weighed = np.array([options.positive_number("each of the degeneracies", value) for value in weights])
     with notices.collecting() as warnings:
         result = run(entries, task, weighed, Store(folder), options.executor(executor), logger.new_logger(first))
-    known = {*result.warnings, *(text for row in result.rows for text in row.warnings)}
-    result.warnings += [text for text in warnings if text not in known]
+    result.add_warnings(text for text in warnings if not any(text in row.warnings for row in result.rows))
     return result

@@ -1,4 +1,4 @@
-"""The Hessian and the dipole's slopes, from the fewest displaced gradients that symmetry allows."""
+"""Computes the Hessian and the dipole's derivatives from the fewest displaced gradients that symmetry allows."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ import numpy as np
 from pyscf.lib import logger
 
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.molecules import point_group
-from pyscf_cm.jobs.molecules.surface import Method, Surface, check_state, starts_of
+from pyscf_cm.methods.gaussians.surface import AnyCalculation, GaussianMethod, check_state, starts_of
 from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.grad import hessian
 from pyscf_cm.molecular.starts import Starts
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.store import Store, Values
+from pyscf_cm.structure import point_group
 
 SYMMETRIC = 5e-5  # bohr. A larger error would show in the soft modes.
 LOPSIDED = 1e-3  # in a force or in the dipole: beyond this the electrons have broken the symmetry
@@ -75,14 +75,14 @@ def assemble(group: point_group.Group, plan: list[Move], changes: list[np.ndarra
 class _Step:
     name: str
     key: str
-    surface: Surface
+    surface: GaussianMethod
     reference: Starts
     move: Move
 
     def compute(self, log: logger.Logger) -> Values:
         shift = np.zeros((self.surface.mol.natm, 3))
         shift[self.move.atom] = hessian.DISPLACEMENT * self.move.direction
-        sides = hessian.displaced(self.surface.method(log), self.reference, shift, self.move.both)
+        sides = hessian.displaced(self.surface.calculation(log), self.reference, shift, self.move.both)
         return {"slopes": np.array([np.vstack(side) for side in sides])}
 
 
@@ -94,16 +94,16 @@ class Curvature(NamedTuple):
     gradients: int  # that it took
 
 
-def _reference(surface: Surface, known: Starts, log: logger.Logger) -> Values:
+def _reference(surface: GaussianMethod, known: Starts, log: logger.Logger) -> Values:
     log.note("Hessian: the reference geometry")
-    method = hessian.precise(surface.method(log))
+    method = hessian.precise(surface.calculation(log))
     with starts.using(known):
         energy, slopes = method.kernel(), method.derivatives(hessian.CONVERGENCE)
     return {"energy": np.array(energy), "slopes": np.vstack(slopes)}
 
 
-def run(method: Method, store: Store, executor: Executor | None, log: logger.Logger) -> Curvature:
-    surface, known = Surface.of(method), starts_of(method)
+def run(method: AnyCalculation, store: Store, executor: Executor | None, log: logger.Logger) -> Curvature:
+    surface, known = GaussianMethod.of(method), starts_of(method)
     key, positions = surface.key("Hessian", hessian.DISPLACEMENT), surface.mol.atom_coords()
     if is_new := (centre := store.get(key, log)) is None:
         store.prepare()

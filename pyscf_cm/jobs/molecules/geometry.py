@@ -1,4 +1,4 @@
-"""``optimise()``. Each step is kept, so a rerun hands geomeTRIC the same answers, and it comes to where it was."""
+"""The job ``optimise()``. Each step is stored, so a rerun gives geomeTRIC the same answers and resumes."""
 
 from __future__ import annotations
 
@@ -10,25 +10,24 @@ from typing import TypeVar, cast
 
 import numpy as np
 from pyscf import gto
-from pyscf.data import radii
+from pyscf.data import nist
 from pyscf.lib import logger
 
 from pyscf_cm.host import mean_field
-from pyscf_cm.jobs.molecules import optimiser, point_group, saddles
+from pyscf_cm.jobs.molecules import optimiser, saddles
 from pyscf_cm.jobs.molecules import trajectory as frames
-from pyscf_cm.jobs.molecules.surface import Method, Place, Surface, check_state, starts_of
 from pyscf_cm.jobs.molecules.trajectory import Frame
+from pyscf_cm.methods.gaussians import fingerprint, fragments
+from pyscf_cm.methods.gaussians.calculation import Calculation
+from pyscf_cm.methods.gaussians.surface import PARTS, AnyCalculation, GaussianMethod, check_state, starts_of
 from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.exchange import on_mesh
-from pyscf_cm.molecular.grad import gradients
-from pyscf_cm.recipes import fragments
-from pyscf_cm.recipes.wcm import fingerprint
-from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.results.result import Place
 from pyscf_cm.runtime import notices, options, writing
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.store import Store, Values, warnings_of, with_warnings
+from pyscf_cm.structure import bonding, point_group
 
-SCF_TOLERANCES = 1e-9, 3e-6  # the last steps lower the energy by 1e-7 Ha
 LARGE_NOISE = 3e-6  # Ha, for the root of the count of atoms: a bound on the jumps in a large molecule's energy
 SYMMETRIC = 4e-3  # bohr: a file with three decimals keeps its symmetry
 SAME_PLACE = 1e-6  # bohr
@@ -37,9 +36,8 @@ PUSH = 0.3  # bohr that an atom moves down from a saddle, at most
 MOST_DESCENTS = 5
 LEAST_GAIN = 1e-6  # Ha, for which a symmetry is given up
 CLEAR_CHANGE = 1.15  # times the longest bond: a bond that is made from nearer than this was only drawn too long
-PARTS = "e_mean_field", "e_corr_lr"
 
-Own = TypeVar("Own", bound=Method)
+Own = TypeVar("Own", bound=AnyCalculation)
 
 
 class Stopped(RuntimeError):
@@ -48,7 +46,7 @@ class Stopped(RuntimeError):
     ``last`` is the calculation at the last geometry, with its ``trajectory``.
     """
 
-    def __init__(self, text: str, last: Method | None = None) -> None:
+    def __init__(self, text: str, last: AnyCalculation | None = None) -> None:
         super().__init__(text)
         self.last = last
 
@@ -70,7 +68,7 @@ class Settings:
     reactive: bool = False
 
     @classmethod
-    def checked(cls, method: Method, constraints: object, convergence: object, max_steps: object) -> Settings:
+    def checked(cls, method: AnyCalculation, constraints: object, convergence: object, max_steps: object) -> Settings:
         return cls(
             optimiser.constraints_of(constraints, method.mol),
             options.choice("convergence", convergence, tuple(optimiser.CONVERGENCE)),
@@ -82,10 +80,10 @@ class _Descent:
     """The function that geomeTRIC calls."""
 
     def __init__(
-        self, method: Method, settings: Settings, store: Store, log: logger.Logger, file: Place,
+        self, method: AnyCalculation, settings: Settings, store: Store, log: logger.Logger, file: Place,
         executor: Executor | None,
     ) -> None:  # fmt: skip
-        self.surface, self._store, self._log, self._expected = Surface.of(method), store, log, method.e_tot
+        self.surface, self._store, self._log, self._expected = GaussianMethod.of(method), store, log, method.e_tot
         self._starts, self._key = starts_of(method), self.surface.key(settings.constraints, settings.convergence)
         plain = point_group.trivial(method.mol.atom_coords())
         self.group = plain if settings.constraints else self.surface.symmetry(SYMMETRIC)
@@ -97,15 +95,10 @@ class _Descent:
         self.solution: dict[str, object] = {}  # that of the last step, unless it came from the folder
 
     def _compute(self, positions: np.ndarray) -> Values:
-        method = self.surface.at(positions).method(self._log, executor=self._executor)
-        method.mf.set(max_cycle=max(method.mf.max_cycle, 100), **gradients.tightened(method.mf, SCF_TOLERANCES))
-        method.prepare_for_forces()
+        method = self.surface.at(positions)
+        method.whole.executor, self.solution = self._executor, method.solution
         with starts.using(self._starts):
-            found = {"positions": positions, "energy": method.kernel(), "gradient": method.nuc_grad_method().kernel()}
-        if isinstance(method, WCM):
-            self.solution = mean_field.solution(method.mf)
-            found |= {name: getattr(method, name) for name in PARTS}
-        return {name: np.asarray(value) for name, value in found.items()}
+            return {"positions": positions, **method.evaluate(self._log, forces=True)}
 
     def _values(self, positions: np.ndarray, name: str, *label: object) -> Values:
         values = self._store.get(key := digest(self._key, *label), self._log)
@@ -203,7 +196,8 @@ def pushed(positions: np.ndarray, direction: np.ndarray) -> np.ndarray:
 def _reaction(before: gto.Mole, after: gto.Mole) -> tuple[str, bool]:
     """The bonds that have been made or broken, in words; and whether that is more than a rough start explains."""
     old, new = fragments.bonds(before), fragments.bonds(after)
-    longest = fragments.bond_lengths(radii.COVALENT[[gto.charge(symbol) for symbol in before.elements]])
+    numbers = np.array([gto.charge(symbol) for symbol in before.elements])
+    longest = bonding.longest(numbers[:, None], numbers) / nist.BOHR
     stretch = np.maximum(gto.inter_distance(before), gto.inter_distance(after)) / longest
     texts = [
         f"{'made' if new[i, j] else 'broken'} the bond {before.elements[i]}{i}-{before.elements[j]}{j}"
@@ -223,11 +217,11 @@ def run(
     surface, converged = descent.surface, descent.to_minimum(settings)
     last = descent.frames[-1]
     notices.record(warnings_of(descent.values))
-    result = surface.at(last.positions).method(log, verbose=method.verbose, stdout=method.stdout)
+    result = surface.at(last.positions).calculation(log, verbose=method.verbose, stdout=method.stdout)
     for layer in mean_field.layers(result.mf):
         layer.set(**descent.solution)
     result.e_tot, result.trajectory = last.energy, tuple(descent.frames)
-    for name in PARTS if isinstance(result, WCM) else ():
+    for name in PARTS if isinstance(result, Calculation) else ():
         setattr(result, name, float(descent.values[name]))
     where = f", and ends {Path(descent.file)}" if descent.file else ""
     if not converged:
@@ -254,13 +248,31 @@ def optimise(
     trajectory: Place = None, folder: Place = None, executor: Executor | None = None, keep_symmetry: bool = False,
     reactive: bool = False,
 ) -> Own:  # fmt: skip
-    """A new calculation at the nearest minimum.
+    """Relax the geometry to the nearest minimum.
 
-    It gives up a symmetry that holds it on a saddle, unless told to ``keep_symmetry``. A bond that is made or broken is
-    an error, unless it is ``reactive``.
+    Parameters
+    ----------
+    constraints : str or path, optional
+        geomeTRIC's text or file. There atoms count from 1, and lengths are in angstrom.
+    convergence : {'normal', 'loose', 'tight'}
+        The largest force is then below 6e-5, 4.5e-4 or 1.5e-5 hartree per bohr.
+    max_steps : int
+        Beyond so many steps, ``NotConverged`` is raised.
+    trajectory : path, optional
+        An xyz file for the steps. By default it is one in ``folder``, if that is given.
+    folder : path, optional
+        Where finished steps are kept, so that a killed job resumes.
+    executor : concurrent.futures.Executor, optional
+        Runs the fragments of a counterpoise correction.
+    keep_symmetry : bool
+        Whether a closed shell keeps the symmetry of its start, even if that holds it on a saddle.
+    reactive : bool
+        Whether a bond may be made or broken. Otherwise that is an error.
 
-    ``constraints`` are geomeTRIC's, as text or as a file. ``convergence`` is 'loose', 'normal' or 'tight'. The steps go
-    to the xyz file ``trajectory``, or to one in ``folder``. ``executor`` runs the fragments, with counterpoise.
+    Returns
+    -------
+    WCM
+        A new calculation at the minimum, with its ``e_tot`` and ``trajectory``.
     """
     settings, store = Settings.checked(method, constraints, convergence, max_steps), Store(folder)
     settings = replace(settings, keep_symmetry=bool(keep_symmetry), reactive=bool(reactive))

@@ -1,7 +1,8 @@
-"""What ``vibrations()`` returns: harmonic modes that print, plot and write themselves."""
+"""The result of ``vibrations()``: harmonic modes, their infrared spectrum and their thermochemistry."""
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -13,14 +14,16 @@ from pyscf import gto
 from pyscf.data import nist
 
 from pyscf_cm.host import atoms
-from pyscf_cm.jobs import plots
-from pyscf_cm.jobs.molecules import point_group, thermo, trajectory
+from pyscf_cm.jobs.molecules import record, thermo
 from pyscf_cm.jobs.molecules.displacements import Curvature
-from pyscf_cm.jobs.molecules.record import Record
-from pyscf_cm.jobs.molecules.surface import Method, Place
 from pyscf_cm.jobs.molecules.thermo import Conditions, Thermo
-from pyscf_cm.recipes.wcm.corrected import Corrected
+from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
+from pyscf_cm.methods.gaussians.surface import AnyCalculation
+from pyscf_cm.results import tables
+from pyscf_cm.results.result import Place, Result, draw
 from pyscf_cm.runtime import options, writing
+from pyscf_cm.structure import point_group
+from pyscf_cm.structure.xyz import ISOTOPES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,26 +47,37 @@ def masses_of(mol: gto.Mole, given: Masses) -> np.ndarray:
     for atom, mass in given.items() if isinstance(given, Mapping) else enumerate(() if given is None else given):
         if (index := options.whole_number("each atom of isotopes", atom, 0)) >= mol.natm:
             raise ValueError(f"There is no atom {index}: the atoms count from 0 to {mol.natm - 1}.")
-        named = isinstance(mass, str) and mol.elements[index] == "H" and trajectory.ISOTOPES.get(mass)
+        named = isinstance(mass, str) and mol.elements[index] == "H" and ISOTOPES.get(mass)
         masses[index] = options.positive_number(f"the mass of atom {index} ({mol.elements[index]})", named or mass)
     return masses
 
 
-class Vibrations:
-    """Attributes:
-    wavenumbers: in 1/cm, rising. An imaginary one is negative.
-    intensities: infrared, in km/mol.
-    modes: (modes, atoms, 3): the displacements, of unit norm under the masses.
-    hessian: (atoms, atoms, 3, 3), as PySCF has it.
-    calc: the calculation at this geometry, which is another if a mode has been followed.
+class Vibrations(Result):
+    """The harmonic modes of a molecule.
+
+    Attributes
+    ----------
+    wavenumbers : ndarray
+        In 1/cm, in rising order. An imaginary one is negative.
+    intensities : ndarray
+        The infrared intensities, in km/mol.
+    modes : ndarray
+        The displacements, as (modes, atoms, 3), each of unit norm under the masses.
+    hessian : ndarray
+        In hartree per square bohr, as (atoms, atoms, 3, 3).
+    calc : WCM
+        The calculation at this geometry. That is a new one if an imaginary mode has been followed.
     """
 
-    def __init__(self, calc: Method, curvature: Curvature, masses: np.ndarray, done: Sequence[str] = ()) -> None:
+    conditions: Conditions | None = None  # of the thermochemistry in its table; by default those of ``thermo()``
+
+    def __init__(
+        self, calc: AnyCalculation, curvature: Curvature, masses: np.ndarray, done: Sequence[str] = ()
+    ) -> None:
         self.calc, self.mol, self.masses, self._curvature, self.done = calc, calc.mol.copy(), masses, curvature, done
-        self.notices: list[str] = []  # the warnings of its calculations
         self.e_tot, self.hessian = curvature.energy, curvature.hessian
-        self._whole = (calc.whole if isinstance(calc, Corrected) else calc).copy()
-        self._fragments = calc.fragments if isinstance(calc, Corrected) else ()
+        whole, parts = (calc.whole, calc.fragments) if isinstance(calc, CorrectedCalculation) else (calc, [])
+        self.whole, corrected = whole.copy(), ("counterpoise", "corrected surface") if parts else ()
         self.largest_force = float(np.linalg.norm(curvature.gradient, axis=1).max())
         positions, roots = self.mol.atom_coords(), np.sqrt(masses)[:, None]
         weighted = roots * (positions - masses @ positions / masses.sum())
@@ -76,10 +90,12 @@ class Vibrations:
         self.wavenumbers: np.ndarray = np.sign(values) * np.sqrt(abs(values) / nist.AMU2AU) * nist.HARTREE2WAVENUMBER
         self.modes: np.ndarray = (inner @ vectors).T.reshape(len(values), len(masses), 3)
         self.intensities: np.ndarray = INTENSITY * (np.tensordot(self.modes, curvature.dipole_slopes) ** 2).sum(axis=1)
+        self.steps_done = (*done, *corrected, "vibrations")
+        super().__init__(record.of(self.whole, (*self.steps_done, "quasi-harmonic"), parts), self._doubts())
 
     @property
     def imaginary(self) -> np.ndarray:
-        """The sizes of the imaginary wavenumbers."""
+        """The sizes of the imaginary wavenumbers, in 1/cm."""
         return np.asarray(-self.wavenumbers[self.wavenumbers < 0])
 
     @property
@@ -91,8 +107,7 @@ class Vibrations:
     def is_stationary(self) -> bool:
         return self.largest_force <= STATIONARY
 
-    @property
-    def warnings(self) -> list[str]:
+    def _doubts(self) -> list[str]:
         found, sizes = [], self.imaginary
         if not self.is_stationary:
             found.append(
@@ -109,18 +124,35 @@ class Vibrations:
                 f"The imaginary modes at {_listed(sizes[sizes <= NOISE])}/cm are within the noise of the grid. The "
                 "thermochemistry takes them as real."
             )
-        return list(dict.fromkeys([*found, *self.notices]))
+        return found
 
     def with_isotopes(self, isotopes: Masses) -> Vibrations:
-        """The same Hessian with other masses, such as ``{1: 'D', 0: 17.999}``."""
+        """Return the modes of the same Hessian with other masses in daltons, such as ``{1: 'D', 0: 17.999}``."""
         return Vibrations(self.calc, self._curvature, masses_of(self.mol, isotopes), self.done)
 
     def thermo(
         self, temperature: float = 298.15, pressure: float | None = None, *, concentration: float | None = None,
         quasi_harmonic: bool = True, symmetry_number: int | None = None,
     ) -> Thermo:  # fmt: skip
-        """At ``pressure`` in Pa or ``concentration`` in mol/L: by default 1 atm, and in a solvent 1 mol/L."""
-        solvated = hasattr(self._whole.mf, "with_solvent")
+        """Compute the thermochemistry of an ideal gas of rigid rotors and harmonic oscillators.
+
+        Parameters
+        ----------
+        temperature : float
+            In kelvin.
+        pressure, concentration : float, optional
+            The standard state, in pascals or in mol/L. The default is 1 atm, and in a solvent 1 mol/L.
+        quasi_harmonic : bool
+            Whether modes below about 100/cm have the entropy of a free rotor.
+        symmetry_number : int, optional
+            By default it is that of the atoms and their masses.
+
+        Returns
+        -------
+        Thermo
+            With ``zero_point``, ``enthalpy`` and ``free_energy`` in hartree, and ``entropy`` in hartree per kelvin.
+        """
+        solvated = hasattr(self.whole.mf, "with_solvent")
         conditions = Conditions.checked(temperature, pressure, concentration, quasi_harmonic, solvated)
         number = self.symmetry_number if symmetry_number is None else symmetry_number
         return self.under(conditions, options.whole_number("symmetry_number", number, 1))
@@ -133,16 +165,20 @@ class Vibrations:
         return thermo.of(conditions, self.e_tot, real, *rotor, abs(self.mol.spin) + 1)
 
     def plot(self, file: Place = None, ax: Axes | None = None, width: float = 20.0) -> Axes:
-        """The infrared spectrum, with Lorentzian lines of this full ``width`` in 1/cm. Returns matplotlib's axes."""
-        width, real = options.positive_number("width", width), self.wavenumbers > 0
-        lines, heights, ax = self.wavenumbers[real], self.intensities[real], plots.new_axes(ax)
+        """Draw the infrared spectrum, with Lorentzian lines of this full ``width`` in 1/cm, as ``Result.plot`` does."""
+        return draw(functools.partial(self._spectrum, options.positive_number("width", width)), file, ax)
+
+    def _spectrum(self, width: float, ax: Axes) -> tuple[str, str]:
+        lines, heights = self.wavenumbers[self.wavenumbers > 0], self.intensities[self.wavenumbers > 0]
         fine = np.union1d(np.linspace(0, lines.max(initial=0) + 10 * width, 4000), lines)
         ax.plot(fine, 1 / (1 + (2 * (fine[:, None] - lines) / width) ** 2) @ heights, linewidth=1)
         ax.vlines(lines, 0, heights, color="grey", linewidth=0.7)
         ax.set_xlim(fine[-1], 0)
-        return plots.finish(ax, file, "wavenumber (1/cm)", "intensity (km/mol)")
+        return "wavenumber (1/cm)", "intensity (km/mol)"
 
     def molden(self, file: str | os.PathLike[str]) -> None:
+        """Write the modes to a file in Molden's format."""
+
         def rows(labels: Sequence[str], vectors: np.ndarray) -> list[str]:
             return [f"{a:<2}{x:14.8f}{y:14.8f}{z:14.8f}" for a, (x, y, z) in zip(labels, vectors, strict=True)]
 
@@ -152,27 +188,20 @@ class Vibrations:
             lines += [f"vibration {number}", *rows([""] * len(mode), mode / np.linalg.norm(mode))]
         writing.write(file, "\n".join([*lines, "[INT]", *(f"{value:.4f}" for value in self.intensities), ""]))
 
-    @property
-    def record(self) -> Record:
-        corrected = ("counterpoise", "corrected surface") if self._fragments else ()
-        return Record(self._whole, (*self.done, *corrected, "vibrations", "quasi-harmonic"), self._fragments)
+    def _heat(self) -> Thermo | None:
+        return None if not self.is_stationary else self.under(self.conditions) if self.conditions else self.thermo()
 
-    def _heat(self, conditions: Conditions | None) -> Thermo | None:
-        return None if not self.is_stationary else self.under(conditions) if conditions else self.thermo()
+    def _values(self) -> dict[str, object]:
+        found, heat = {n: getattr(self, n) for n in ("e_tot", "wavenumbers", "intensities", "masses")}, self._heat()
+        return found | {"thermo": heat and heat.as_dict()}
 
-    def as_dict(self, conditions: Conditions | None = None) -> dict[str, object]:
-        arrays = {name: getattr(self, name).tolist() for name in ("wavenumbers", "intensities", "masses")}
-        heat = self._heat(conditions)
-        return {"e_tot": self.e_tot, **arrays, "thermo": heat and heat.as_dict(), "warnings": self.warnings}
-
-    def table(self, conditions: Conditions | None = None) -> str:
-        lines = [f"{'mode':>4}{'1/cm':>12}{'km/mol':>12}"] * bool(len(self.modes))
-        for number, (value, height) in enumerate(zip(self.wavenumbers, self.intensities, strict=True), 1):
-            lines.append(f"{number:>4}{abs(value):>11.1f}{'i' if value < 0 else ' '}{height:>12.2f}")
-        return "\n\n".join(filter(None, ["\n".join(lines), str(self._heat(conditions) or ""), *self.warnings]))
-
-    def __str__(self) -> str:
-        return f"{self.table()}\n\n{self.record}"
+    def _table(self) -> str:
+        pairs = enumerate(zip(self.wavenumbers, self.intensities, strict=True), 1)
+        cells = [
+            [str(n), f"{abs(value):.1f}{'i' if value < 0 else ' '}", f"{height:.2f}"] for n, (value, height) in pairs
+        ]
+        spectrum = tables.aligned([["mode", "1/cm ", "km/mol"], *cells]) if cells else ""
+        return "\n\n".join(filter(None, [spectrum, str(self._heat() or "")]))
 
 
 def _listed(sizes: np.ndarray) -> str:

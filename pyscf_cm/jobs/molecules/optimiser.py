@@ -1,4 +1,4 @@
-"""geomeTRIC, with none of its files and logs, on a function from positions to an energy and its gradient."""
+"""Runs geomeTRIC on a function from positions to an energy and its gradient, without its files and logs."""
 
 from __future__ import annotations
 

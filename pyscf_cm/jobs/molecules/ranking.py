@@ -1,8 +1,9 @@
-"""What ``rank()`` returns: one table of many structures, which prints, plots and writes itself."""
+"""The result of ``rank()``: the energies and populations of many structures."""
 
 from __future__ import annotations
 
 import csv
+import functools
 import io
 import os
 from collections.abc import Sequence
@@ -14,13 +15,14 @@ from numpy.typing import ArrayLike
 from pyscf import gto
 
 from pyscf_cm.host import atoms
-from pyscf_cm.jobs import plots
-from pyscf_cm.jobs.molecules import point_group, record, scan, thermo
-from pyscf_cm.jobs.molecules.record import Record
-from pyscf_cm.jobs.molecules.surface import Place
-from pyscf_cm.recipes import fragments
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES
+from pyscf_cm.jobs.molecules import record, scan, thermo
+from pyscf_cm.methods.gaussians import fragments
+from pyscf_cm.results import tables
+from pyscf_cm.results.record import Record
+from pyscf_cm.results.result import Place, Result, draw
+from pyscf_cm.results.tables import KILOCALORIES
 from pyscf_cm.runtime import writing
+from pyscf_cm.structure import point_group
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,22 +65,30 @@ def _text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(FORMULA_SIGNS) or cell.startswith(("\t", "\r")) else cell
 
 
-class Ranking:
-    """Each array is in the order given, and has NaN for a structure that has failed.
+class Ranking(Result):
+    """The energies of many structures. Each array is in the order given, and has NaN for a structure that has failed.
 
-    Attributes:
-        energies, bindings, free_energies: in hartree.
-        relative, relative_free: above the lowest. All are NaN unless the structures are isomers.
-        populations: Boltzmann's, from the free energies if there are any.
-        failures: the cause of each, by its index.
-        duplicates: for each structure that is the same as a lower one, the index of that. It has no population.
+    Attributes
+    ----------
+    energies, bindings, free_energies : ndarray
+        In hartree.
+    relative, relative_free : ndarray
+        Above the lowest, in hartree. All are NaN unless the structures are isomers.
+    populations : ndarray
+        Boltzmann's, from the free energies if there are any.
+    mols : list of pyscf.gto.Mole
+        Each at its minimum, if it was optimised.
+    failures : dict
+        The cause of each failure, by the structure's index.
+    duplicates : dict
+        For each structure that is the same as a lower one, the index of that one. It has no population.
     """
 
     def __init__(
         self, rows: Sequence[Row], conditions: thermo.Conditions, degeneracies: np.ndarray, settings: Record | None,
         optimised: bool = False,
     ) -> None:  # fmt: skip
-        self.rows, self.conditions, self.record = rows, conditions, settings
+        self.rows, self.conditions = rows, conditions
         self.names, self.mols = [row.name for row in rows], [row.mol for row in rows]
         self.failures = {index: row.failure for index, row in enumerate(rows) if row.failure}
         self.energies, self.bindings, self.free_energies = np.array(
@@ -92,7 +102,7 @@ class Ranking:
         self.duplicates = self._duplicates(SAME_MINIMUM if optimised else SAME_PLACE) if self.are_isomers else {}
         weights[list(self.duplicates)] = 0
         self.populations: np.ndarray = weights / (np.nansum(weights) or 1)
-        self.warnings = self._doubts()
+        super().__init__(settings, self._doubts())
 
     def _duplicates(self, tolerance: float) -> dict[int, int]:
         found: dict[int, int] = {}
@@ -144,6 +154,7 @@ class Ranking:
         return [f"{v[index]:.{digits}f}" if np.isfinite(v[index]) else "" for v, digits in self._columns().values()]
 
     def csv(self, file: str | os.PathLike[str]) -> None:
+        """Write the table to a CSV file, in which no name or comment is a formula for a spreadsheet."""
         writer = csv.writer(text := io.StringIO())
         writer.writerow(["name", *self._columns(), "comment", "remarks"])
         for index, row in enumerate(self.rows):
@@ -152,7 +163,13 @@ class Ranking:
         writing.write(file, text.getvalue())
 
     def plot(self, file: Place = None, ax: Axes | None = None, x: ArrayLike | None = None, label: str = "") -> Axes:
-        """The binding, or else the relative energy, against ``x``. By default that is the scanned coordinate."""
+        """Draw the binding, or else the relative energy, as ``Result.plot`` does.
+
+        ``x`` has a number for each structure, and ``label`` names that axis. By default it is the scanned coordinate.
+        """
+        return draw(functools.partial(self._curve, x, label), file, ax)
+
+    def _curve(self, x: ArrayLike | None, label: str, ax: Axes) -> tuple[str, str]:
         is_binding = bool(np.isfinite(self.bindings).any())
         values = KILOCALORIES * (self.bindings if is_binding else self.relative)
         if not (known := np.isfinite(values)).any():
@@ -161,10 +178,10 @@ class Ranking:
             raise ValueError(f"x needs one number for each of the {len(values)} structures.")
         found = (label, np.asarray(x)[known]) if x is not None else scan.coordinate(self._finished)
         name, places = found if found and len(found[1]) == known.sum() else ("structure", np.flatnonzero(known) + 1)
-        (ax := plots.new_axes(ax)).plot(places, values[known], "o-" if found else "o", markersize=4)
-        return plots.finish(ax, file, label or name, f"{'binding' if is_binding else 'relative energy'} (kcal/mol)")
+        ax.plot(places, values[known], "o-" if found else "o", markersize=4)
+        return label or name, f"{'binding' if is_binding else 'relative energy'} (kcal/mol)"
 
-    def as_dict(self) -> dict[str, object]:
+    def _values(self) -> dict[str, object]:
         arrays = {
             "e_tot": self.energies, "total": self.bindings, "free_energy": self.free_energies,
             "relative": self.relative, "relative_free": self.relative_free, "population": self.populations,
@@ -177,21 +194,14 @@ class Ranking:
                 own |= {"charge": int(row.mol.charge), "spin": int(row.mol.spin), "geometry": record.geometry(row.mol)}
             frames.append(own | {"duplicate_of": self.duplicates.get(index), "warnings": row.warnings})
         state = {"temperature": self.conditions.temperature, "standard_state": self.conditions.standard_state}
-        return {"frames": frames, **state, "warnings": self.warnings}
+        return {"frames": frames, **state}
 
-    def table(self) -> str:
+    def _table(self) -> str:
         states = [f"{row.mol.charge} {row.mol.spin}" if row.mol is not None else "" for row in self.rows]
         cells = [["name", "charge, spin", *self._columns()]]
         cells += [[row.name, states[index], *self._cells(index)] for index, row in enumerate(self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join([own[0].ljust(widths[0]), *map(str.rjust, own[1:], widths[1:])]).rstrip() for own in cells]
         notes = [f"Populations are at {self.conditions.temperature:g} K."] * ("population" in self._columns())
         notes += [f"Free energies are at {self.conditions}."] * ("free energy (Ha)" in self._columns())
         notes += [f"{row.name} has failed: {row.failure}" for row in self.rows if row.failure]
         notes += [f"{row.name}: {text}" for index, row in enumerate(self.rows) for text in self._remarks(index)]
-        return "\n".join([*lines, "", *notes, *self.warnings]).rstrip()
-
-    def __str__(self) -> str:
-        if self.record is None:
-            return self.table()
-        return f"{self.table()}\n\nThe first structure that has a result:\n{self.record}"
+        return "\n".join([tables.aligned(cells), "", *notes]).rstrip()

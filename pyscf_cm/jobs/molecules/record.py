@@ -1,22 +1,18 @@
-"""What a reader needs to repeat a result: versions, recipe, basis and geometry, and a paragraph for a paper."""
+"""Builds the record of a job for molecules: its recipe, basis and geometry, and a paragraph for a paper."""
 
 from __future__ import annotations
 
-import importlib.metadata
-import sys
 import textwrap
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 
-import pyscf
 from pyscf import gto
 from pyscf.data import nist
-from pyscf.dft import libxc
 
 from pyscf_cm.host import atoms, private, solvents
 from pyscf_cm.jobs.molecules import trajectory
-from pyscf_cm.recipes.fragments import Fragment
-from pyscf_cm.recipes.wcm.method import WCM
+from pyscf_cm.methods.gaussians.calculation import Calculation
+from pyscf_cm.methods.gaussians.fragments import Fragment
+from pyscf_cm.results.record import WIDTH, Record, versions
 
 SOURCES = {
     "fluid": "T. Gould and J. F. Dobson, Phys. Rev. B 84, 241108 (2011)",
@@ -35,7 +31,6 @@ SENTENCES = {  # for what a job has done
     "vibrations": "Harmonic frequencies are from central differences of analytic forces, and are not scaled.",
     "quasi-harmonic": "The entropy of modes below about 100/cm is that of a free rotor{cite}.",
 }
-WIDTH = 100
 
 
 def basis_of(mol: gto.Mole) -> str:
@@ -46,86 +41,54 @@ def basis_of(mol: gto.Mole) -> str:
     return next(iter(users)) if len(users) == 1 else "; ".join(f"{n} on {', '.join(on)}" for n, on in users.items())
 
 
-def versions(optimised: bool) -> dict[str, str]:
-    found = {"pyscf_cm": sys.modules["pyscf_cm"].__version__, "PySCF": pyscf.__version__, "libxc": libxc.__version__}
-    return found | ({"geomeTRIC": importlib.metadata.version("geometric")} if optimised else {})
-
-
 def geometry(mol: gto.Mole) -> list[list[object]]:
     """In bohr."""
     return [[symbol, *place] for symbol, place in zip(trajectory.symbols(mol), mol.atom_coords().tolist(), strict=True)]
 
 
-def geometry_table(mol: gto.Mole) -> str:
-    rows = zip(trajectory.symbols(mol), mol.atom_coords() * nist.BOHR, strict=True)
-    return "\n".join(f"  {symbol:<3}{x:14.6f}{y:14.6f}{z:14.6f}" for symbol, (x, y, z) in rows)
+def _methods(calc: Calculation, name: str, done: Collection[str], known: dict[str, str]) -> tuple[str, list[str]]:
+    """Return a paragraph for a paper's methods, and what it cites."""
+    cited: list[str] = []
 
+    def cite(*keys: str) -> str:
+        cited.extend(new := [SOURCES[key] for key in keys if key in SOURCES])
+        return f" [{', '.join(str(cited.index(source) + 1) for source in new)}]" if new else ""
 
-@dataclass(frozen=True)
-class Record:
-    """``done`` has keys of ``SENTENCES``."""
-
-    calc: WCM
-    done: Collection[str] = ()
-    fragments: Sequence[Fragment] = ()
-
-    @property
-    def name(self) -> str:
-        return "omega-CM" if self.calc.orbitals == "rsh" else "omega-CM@PBE"
-
-    def _methods(self) -> tuple[str, list[str]]:
-        calc, known, cited = self.calc, versions("optimised" in self.done), []
-
-        def cite(*keys: str) -> str:
-            cited.extend(new := [SOURCES[key] for key in keys if key in SOURCES])
-            return f" [{', '.join(str(cited.index(source) + 1) for source in new)}]" if new else ""
-
-        softened = {
-            private.element(calc.mol.atom_symbol(a)) for a in range(calc.mol.natm) if calc.mol.atom_nelec_core(a)
-        }
-        sentences = [
-            f"Energies are from {self.name} (omega = {calc.recipe.omega:g}/bohr), whose long-range correlation is that "
-            f"of continuum mechanics{cite('fluid')}, in pyscf_cm {known['pyscf_cm']} on PySCF {known['PySCF']}"
-            f"{cite('pyscf', 'libxc')}. The basis is {basis_of(calc.mol)}"
-            + (f", with core potentials on {', '.join(sorted(softened))}." if softened else ".")
-        ]
-        if hasattr(calc.mf, "with_x2c"):
-            sentences.append("Scalar relativity is by X2C.")
-        if solvent := solvents.name(calc.mf):
-            sentences.append(
-                f"The solvent is a continuum ({solvent}){cite('solvent') if solvents.is_pcm(calc.mf) else ''}."
-            )
-        sentences += [text.format(cite=cite(key), **known) for key, text in SENTENCES.items() if key in self.done]
-        return " ".join(sentences), cited
-
-    def settings(self) -> dict[str, object]:
-        """All but the molecule."""
-        calc, (methods, citations) = self.calc, self._methods()
-        shares = dict(zip((name.strip(",") for name in calc.recipe.replacements), calc.recipe.shares, strict=True))
-        return {
-            "versions": versions("optimised" in self.done),
-            "recipe": {"name": self.name, "omega": calc.recipe.omega, "shares": shares, "cuts": calc.cuts},
-            "orbitals": calc.orbitals,
-            "solvent": solvents.name(calc.mf),
-            "methods": methods,
-            "citations": citations,
-        }
-
-    def as_dict(self) -> dict[str, object]:
-        mol = self.calc.mol
-        own = {"basis": basis_of(mol), "charge": int(mol.charge), "spin": int(mol.spin), "geometry": geometry(mol)}
-        return self.settings() | own
-
-    def paragraph(self) -> str:
-        methods, citations = self._methods()
-        programs = ", ".join(f"{name} {version}" for name, version in versions("optimised" in self.done).items())
-        recipe = (
-            f"{self.name}, shares {self.calc.recipe.shares}, cuts {self.calc.cuts}, basis {basis_of(self.calc.mol)}"
+    softened = {private.element(calc.mol.atom_symbol(a)) for a in range(calc.mol.natm) if calc.mol.atom_nelec_core(a)}
+    sentences = [
+        f"Energies are from {name} (omega = {calc.recipe.omega:g}/bohr), whose long-range correlation is that "
+        f"of continuum mechanics{cite('fluid')}, in pyscf_cm {known['pyscf_cm']} on PySCF {known['PySCF']}"
+        f"{cite('pyscf', 'libxc')}. The basis is {basis_of(calc.mol)}"
+        + (f", with core potentials on {', '.join(sorted(softened))}." if softened else ".")
+    ]
+    if hasattr(calc.mf, "with_x2c"):
+        sentences.append("Scalar relativity is by X2C.")
+    if solvent := solvents.name(calc.mf):
+        sentences.append(
+            f"The solvent is a continuum ({solvent}){cite('solvent') if solvents.is_pcm(calc.mf) else ''}."
         )
-        cited = (f"[{number}] {source}" for number, source in enumerate(citations, 1))
-        return "\n".join([f"Versions: {programs}", f"Recipe: {recipe}", "", textwrap.fill(methods, WIDTH), *cited])
+    sentences += [text.format(cite=cite(key), **known) for key, text in SENTENCES.items() if key in done]
+    return " ".join(sentences), cited
 
-    def __str__(self) -> str:
-        mol = self.calc.mol
+
+def of(
+    calc: Calculation, done: Collection[str] = (), fragments: Sequence[Fragment] = (), with_structure: bool = True
+) -> Record:
+    """Return the record of a job on this calculation. ``done`` has the keys of ``SENTENCES`` that hold for the job."""
+    mol, recipe, name = calc.mol, calc.recipe, "omega-CM" if calc.orbitals == "rsh" else "omega-CM@PBE"
+    known = versions(*["geomeTRIC"] * ("optimised" in done))
+    methods, citations = _methods(calc, name, done, known)
+    shares = dict(zip((name.strip(",") for name in recipe.replacements), recipe.shares, strict=True))
+    settings: dict[str, object] = {
+        "recipe": {"name": name, "omega": recipe.omega, "shares": shares, "cuts": calc.cuts}, "orbitals": calc.orbitals,
+        "solvent": solvents.name(calc.mf), "methods": methods, "citations": citations, "basis": basis_of(mol),
+    }  # fmt: skip
+    lines = [textwrap.fill(methods, WIDTH), *(f"[{number}] {source}" for number, source in enumerate(citations, 1))]
+    lines += ["", f"Recipe: {name}, shares {recipe.shares}, cuts {calc.cuts}, basis {basis_of(mol)}"]
+    if with_structure:
+        settings |= {"charge": int(mol.charge), "spin": int(mol.spin), "geometry": geometry(mol)}
+        rows = zip(trajectory.symbols(mol), mol.atom_coords() * nist.BOHR, strict=True)
+        places = [f"  {symbol:<3}{x:14.6f}{y:14.6f}{z:14.6f}" for symbol, (x, y, z) in rows]
         title = f"Geometry in angstrom, with charge {mol.charge} and spin {mol.spin}"
-        return "\n".join([title, geometry_table(mol), *(f"  {part}" for part in self.fragments), "", self.paragraph()])
+        lines = [title, *places, *(f"  {part}" for part in fragments), "", *lines]
+    return Record(known, settings, "\n".join(lines))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from pyscf_cm.jobs.molecules.point_group import Group
+from pyscf_cm.structure.point_group import Group
 
 STEP = 0.02  # bohr
 MOST_GRADIENTS = 12

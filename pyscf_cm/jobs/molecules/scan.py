@@ -1,4 +1,4 @@
-"""The coordinate that a row of geometries scans."""
+"""Finds the distance, angle or dihedral that a row of geometries scans, for the axis of a plot."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pyscf import gto
 from pyscf.data import nist
 
 from pyscf_cm.host import atoms
-from pyscf_cm.recipes import fragments
+from pyscf_cm.methods.gaussians import fragments
 
 LEAST_STRETCH, LEAST_BEND, LEAST_TWIST = 0.05, 5.0, 10.0  # angstrom and degrees, from the first frame to the last
 

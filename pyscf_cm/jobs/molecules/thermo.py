@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf.data import nist
 
+from pyscf_cm.results import tables
 from pyscf_cm.runtime import options
 
 BOLTZMANN = nist.BOLTZMANN / nist.HARTREE2J
@@ -88,8 +89,8 @@ class Thermo:
             "electronic energy": self.e_tot, "zero-point energy": self.zero_point, "enthalpy H": self.enthalpy,
             "T S": self.temperature * self.entropy, "free energy G": self.free_energy,
         }  # fmt: skip
-        title = f"At {self.conditions}, with the symmetry number {self.symmetry_number}, in hartree"
-        return "\n".join([title, *(f"{name:<24}{value:>16.6f}" for name, value in rows.items())])
+        title = f"At {self.conditions}, with the symmetry number {self.symmetry_number}"
+        return tables.energies(title, rows, {"hartree": (1, 6)})
 
 
 def of(

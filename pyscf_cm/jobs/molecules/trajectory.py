@@ -1,4 +1,4 @@
-"""Geometries as xyz text, and files that are written whole or not at all."""
+"""Writes geometries as xyz text, and checks that a trajectory overwrites no input."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from pyscf import gto
 from pyscf.data import nist
 
 from pyscf_cm.host import atoms
+from pyscf_cm.structure.xyz import ISOTOPES
 
-ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}  # of hydrogen, with their masses
 HYDROGENS = {round(mass): letter for letter, mass in ISOTOPES.items()}
 LONGEST_LINE = 1000  # bytes
 

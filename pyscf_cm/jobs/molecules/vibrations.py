@@ -1,21 +1,23 @@
-"""``vibrations()``: the Hessian, and on request the way down from a saddle."""
+"""The job ``vibrations()``, which computes the Hessian and can follow an imaginary mode to a minimum."""
 
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 from pyscf.lib import logger
 
 from pyscf_cm.jobs.molecules import displacements, geometry, modes
 from pyscf_cm.jobs.molecules.modes import Masses, Vibrations
-from pyscf_cm.jobs.molecules.surface import Method, Place, Surface
+from pyscf_cm.methods.gaussians.surface import AnyCalculation, GaussianMethod
 from pyscf_cm.molecular.grad import hessian
+from pyscf_cm.results.result import Place
 from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.store import Store
 
 
-def require(method: Method) -> None:
+def require(method: AnyCalculation) -> None:
     """Before any long work."""
     hessian.require_formula(method)
     if hasattr(method.mf, "mm_mol"):
@@ -25,8 +27,8 @@ def require(method: Method) -> None:
 
 
 def run(
-    method: Method, masses: np.ndarray, downhill: geometry.Settings | None, store: Store, executor: Executor | None,
-    log: logger.Logger,
+    method: AnyCalculation, masses: np.ndarray, downhill: geometry.Settings | None, store: Store,
+    executor: Executor | None, log: logger.Logger,
 ) -> Vibrations:  # fmt: skip
     """With settings for ``downhill``, imaginary modes are followed."""
     for descent in range(geometry.MOST_DESCENTS + 1):
@@ -35,25 +37,43 @@ def run(
         if downhill is None or descent == geometry.MOST_DESCENTS or not (found.imaginary > modes.NOISE).any():
             break
         log.note("Following the mode at %.0fi/cm downhill", found.imaginary[0])
-        start = Surface.of(method).at(geometry.pushed(found.mol.atom_coords(), found.modes[0]))
-        method = geometry.run(start.method(log, verbose=method.verbose), downhill, store, log, executor=executor)
+        start = GaussianMethod.of(method).at(geometry.pushed(found.mol.atom_coords(), found.modes[0]))
+        method = geometry.run(
+            start.calculation(log, verbose=method.verbose),
+            replace(downhill, reactive=True),
+            store,
+            log,
+            executor=executor,
+        )
     for text in found.warnings:
         notices.warn(log, text)
     return found
 
 
 def vibrations(
-    method: Method, *, isotopes: Masses = None, follow: bool = False, folder: Place = None,
+    method: AnyCalculation, *, isotopes: Masses = None, follow: bool = False, folder: Place = None,
     executor: Executor | None = None,
 ) -> Vibrations:  # fmt: skip
-    """The harmonic modes at this geometry.
+    """Compute the harmonic modes at this geometry, from central differences of the forces.
 
-    ``isotopes`` has masses by the atoms' numbers, such as ``{1: 'D'}``. With ``follow``, an imaginary mode is followed
-    down to a minimum, and the result's ``calc`` is there.
+    Parameters
+    ----------
+    isotopes : dict or array_like, optional
+        Masses in daltons, for each atom or by its index, such as ``{1: 'D'}``.
+    follow : bool
+        Whether to follow an imaginary mode down to a minimum. The result's ``calc`` is then there.
+    folder : path, optional
+        Where finished steps are kept, so that a killed job resumes.
+    executor : concurrent.futures.Executor, optional
+        Runs the displacements.
+
+    Returns
+    -------
+    Vibrations
     """
     require(method)
     masses, downhill = modes.masses_of(method.mol, isotopes), geometry.Settings() if follow else None
     with notices.collecting() as warnings:
         found = run(method, masses, downhill, Store(folder), options.executor(executor), logger.new_logger(method))
-    found.notices = warnings
+    found.add_warnings(warnings)
     return found

@@ -9,29 +9,39 @@ import numpy as np
 from ase import Atoms
 from numpy.typing import ArrayLike
 from pyscf.data import nist
+from typing_extensions import Unpack
 
-from pyscf_cm.jobs.solids import cells, files, results
-from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, Curve, known
-from pyscf_cm.jobs.solids.runs import Point
+from pyscf_cm.jobs.solids import results, sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.jobs.solids.options import Options
+from pyscf_cm.jobs.solids.results import Curve
+from pyscf_cm.methods.plane_waves import cells
+from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.methods.plane_waves.runs import PlaneWaveMethod
 from pyscf_cm.pbc.hosts.espresso.choices import NON_METALS
-from pyscf_cm.recipes.wcm.binding import KILOJOULES
-from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.results.tables import KILOJOULES, MEV
 from pyscf_cm.structure import bonding, checks
 from pyscf_cm.structure.symmetry import is_polar
 
 
 class Adsorption(Curve):
-    """``total`` is that of the whole adsorbate, and ``per_atom`` over its atoms.
+    """The binding of an adsorbate. Molecules are measured against the gas, and a layer against itself.
 
-    Molecules are measured against the gas. ``lateral`` is the part that they get from each other and from their images,
-    and the curve ends there. A layer is measured against itself, and has none.
+    Attributes
+    ----------
+    total, per_atom : float
+        That of the whole adsorbate, and the same over its atoms, in hartree.
+    lateral : float
+        The part of ``total`` that the molecules get from each other and from their images. A curve ends there.
+    height : float
+        In bohr from the surface's outermost nucleus to the adsorbate's nearest. ``heights`` has those of a curve.
     """
 
+    shown = "per_atom", "lateral"
     variable = "height"
 
     def __init__(
-        self, job: Job, heights: np.ndarray, points: Sequence[Terms], guest: Atoms, lateral: Terms | None
+        self, job: SolidJob, heights: np.ndarray, points: Sequence[Terms], guest: Atoms, lateral: Terms | None
     ) -> None:
         super().__init__(job, heights, points)
         self.height, self.heights, self.per_atom = self.distance, heights, self.total / len(guest)
@@ -40,13 +50,9 @@ class Adsorption(Curve):
         whole, each = {"meV": (MEV, 1), "kJ/mol": (KILOJOULES, 2)}, {"meV/atom": (MEV / len(guest), 1)}
         self.units = each | whole if lateral is None else whole | each
 
-    def _lines(self) -> list[str]:
-        lateral = f"Of the total, {MEV * self.lateral:.1f} meV is between the adsorbed molecules and their images."
-        return [*super()._lines(), *([lateral] if self.lateral else [])]
-
-    def as_dict(self) -> dict[str, object]:
-        found = super().as_dict() | {"per_atom": known(self.per_atom), "lateral": self.lateral}
-        return found if np.isfinite(self.heights).all() else found | {"heights": None}
+    def _table(self) -> str:
+        lateral = f"\nOf the total, {MEV * self.lateral:.1f} meV is between the adsorbed molecules and their images."
+        return super()._table() + lateral * bool(self.lateral)
 
 
 def _chosen(adsorbate: Iterable[int] | int, count: int) -> np.ndarray:
@@ -104,7 +110,9 @@ def _refuse_cut_bonds(atoms: Atoms, guest: np.ndarray) -> None:
         )
 
 
-def _with_spins(job: Job, atoms: Atoms, guest: np.ndarray, gas: list[tuple[bonding.Piece, Point]]) -> np.ndarray:
+def _with_spins(
+    job: SolidJob, atoms: Atoms, guest: np.ndarray, gas: list[tuple[bonding.Piece, PlaneWaveMethod]]
+) -> np.ndarray:
     """The moments from which the whole starts: those of its surface and of its adsorbate."""
     moments = np.zeros(len(atoms))
     moments[~guest] = job.with_spin("surface", atoms[~guest]).get_initial_magnetic_moments()
@@ -115,7 +123,7 @@ def _with_spins(job: Job, atoms: Atoms, guest: np.ndarray, gas: list[tuple[bondi
     return moments
 
 
-def _adsorb(job: Job, whole: Atoms, guest: np.ndarray, heights: ArrayLike | None) -> Adsorption:
+def _adsorb(job: SolidJob, whole: Atoms, guest: np.ndarray, heights: ArrayLike | None) -> Adsorption:
     whole = job.prepared(whole, guest)
     wanted, moved = _at_heights(whole, guest, heights)
     if not whole.pbc.all():
@@ -141,14 +149,34 @@ def _adsorb(job: Job, whole: Atoms, guest: np.ndarray, heights: ArrayLike | None
 
 
 def adsorption_energy(
-    atoms: files.Source, adsorbate: Iterable[int] | int, heights: ArrayLike | None = None, *, reactive: bool = False,
-    **options: object,
+    atoms: sources.Source, adsorbate: Iterable[int] | int, heights: ArrayLike | None = None, *, reactive: bool = False,
+    **options: Unpack[Options],
 ) -> Adsorption:  # fmt: skip
-    """The energy of the whole, less that of the surface and of the atoms ``adsorbate``. A binding is negative.
+    """Compute the energy of a surface with its adsorbate, less that of each alone. All parts are rigid.
 
-    ``heights``, in bohr, give a curve. An adsorbate that is only a part of a molecule needs ``reactive``.
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell or path
+        The slab or the porous crystal, with the adsorbate in it.
+    adsorbate : list of int
+        The indices of the adsorbate's atoms, from 0.
+    heights : array_like, optional
+        Distances in bohr from the surface's outermost nucleus to the adsorbate's nearest, for a curve.
+    reactive : bool
+        Whether the adsorbate may be only a part of a molecule.
+    **options
+        Those that all jobs for solids take; see ``Options``.
+
+    Returns
+    -------
+    Adsorption
+        In hartree. A binding is negative.
+
+    Examples
+    --------
+    >>> adsorption_energy("POSCAR", adsorbate=[12, 13]).total
     """
-    job = Job(atoms, options)
+    job = SolidJob(atoms, options)
     guest, whole = _chosen(adsorbate, len(job.atoms)), job.opened()
     if not whole.pbc.any():
         raise ValueError("This structure is not periodic. For a cluster take pyscf_cm.WCM(mol).interaction_energy().")

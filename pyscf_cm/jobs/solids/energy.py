@@ -10,35 +10,38 @@ from ase import Atoms
 from pyscf import lib
 from pyscf.data import nist
 from pyscf.lib import logger
+from typing_extensions import Unpack
 
-from pyscf_cm.jobs.solids import NO_FORCES, files, finished
-from pyscf_cm.jobs.solids.job import NAMES, Job, Options
-from pyscf_cm.jobs.solids.results import Energy
+from pyscf_cm.jobs.solids import finished, sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.jobs.solids.options import DEFAULTS, Options, inherited
+from pyscf_cm.jobs.solids.results import SolidEnergy
+from pyscf_cm.methods.plane_waves import NO_FORCES
+from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
-from pyscf_cm.recipes.wcm.crystal import Terms
 from pyscf_cm.runtime import options
-from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.runtime.kept import Keeper, Kept
 from pyscf_cm.structure import symmetry
 
 NOT_OF_RESULTS = ("folder", "command", "executor", "verbose", "stdout", "max_memory")
 
 
-class TotalEnergy(Energy):
-    """Per cell as it was given."""
+class TotalEnergy(SolidEnergy):
+    """The total energy, per cell as it was given."""
 
-    def __init__(self, job: Job, terms: Terms) -> None:
+    def __init__(self, job: SolidJob, terms: Terms) -> None:
         super().__init__(job, terms)
         self.title = f"Total energy of {job.atoms.get_chemical_formula('metal')}"
         self.units = {"hartree": (1, 7), "eV": (nist.HARTREE2EV, 5), "eV/atom": (nist.HARTREE2EV / len(job.atoms), 5)}
 
-    def as_dict(self) -> dict[str, object]:
-        return {"e_tot": self.total} | super().as_dict()
+    def _values(self) -> dict[str, object]:
+        return {"e_tot": self.total} | super()._values()
 
 
-def total_energy(source: files.Source, **given: object) -> TotalEnergy:
-    if files.is_run(source):
+def total_energy(source: sources.Source, **given: Unpack[Options]) -> TotalEnergy:
+    if isinstance(source, Run) or (isinstance(source, str | os.PathLike) and sources.is_run(source)):
         return TotalEnergy(*finished.terms(source, given))
-    job = Job(source, given)
+    job = SolidJob(source, given)
     opened, name = job.opened(), job.atoms.get_chemical_formula()
 
     def work() -> TotalEnergy:
@@ -53,22 +56,40 @@ def total_energy(source: files.Source, **given: object) -> TotalEnergy:
 
 
 class WCM(lib.StreamObject, Keeper):
-    """``solids.WCM(atoms).run().e_tot``: omega-CM@PBE per cell. The options are those of all jobs for solids.
+    """The total energy by omega-CM@PBE, as a PySCF-style object.
 
-    ``atoms`` may also be a finished run of pw.x, whose bands are then used as they are. ``result`` has PBE's energy
-    and the settings, and prints them. Results are None until ``kernel()`` has run, and again once an input has changed.
+    Results are None until ``kernel()`` has run, and again once an input has changed.
+
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell, espresso.Run or path
+        A crystal, a slab, a chain or a molecule. The bands of a finished run of pw.x are used as they are.
+    **settings
+        The options that all jobs for solids take; see ``Options``. Each is also an attribute.
+
+    Attributes
+    ----------
+    e_tot, e_corr_lr, e_pbe : float or None
+        The energy, its long-range correlation, and PBE's energy, in hartree per cell.
+    result : TotalEnergy or None
+        The same with the settings. It prints as a table.
+
+    Examples
+    --------
+    >>> solids.WCM(bulk("Si"), accuracy="quick").run().e_tot
     """
 
-    _keys: ClassVar[set[str]] = {"atoms", *NAMES}
+    _keys: ClassVar[set[str]] = {"atoms", *DEFAULTS}
     result = Kept[TotalEnergy]()
 
-    def __init__(self, atoms: files.Source, **settings: object) -> None:
-        self.__dict__.update(vars(Options()), atoms=atoms, stdout=sys.stdout)
-        self.set(**{name: getattr(atoms, name) for name in ("verbose", "stdout", "max_memory") if hasattr(atoms, name)})
-        self.atoms = atoms if files.is_run(atoms) or isinstance(atoms, Atoms | lib.StreamObject) else files.read(atoms)
+    def __init__(self, atoms: sources.Source, **settings: Unpack[Options]) -> None:
+        self.__dict__.update({**DEFAULTS, "stdout": sys.stdout, **inherited(atoms)})
+        self.atoms = (
+            atoms if sources.is_run(atoms) or isinstance(atoms, Atoms | lib.StreamObject) else sources.read(atoms)
+        )
         self.set(**settings)
 
-    def set(self, **settings: object) -> WCM:
+    def set(self, **settings: Unpack[Options]) -> WCM:
         options.refuse_unknown(settings, self._keys)
         self.__dict__.update(settings)
         return self
@@ -83,16 +104,18 @@ class WCM(lib.StreamObject, Keeper):
         if isinstance(source, Run):
             source = source.e_tot, source.periodic
         elif not isinstance(source, str | os.PathLike):
-            atoms = files.read(self.atoms)
+            atoms = sources.read(self.atoms)
             source = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.arrays.get("initial_magmoms")
-        return [source, *(getattr(self, name) for name in NAMES if name not in NOT_OF_RESULTS)]
+        return [source, *(getattr(self, name) for name in DEFAULTS if name not in NOT_OF_RESULTS)]
 
-    def reset(self, atoms: files.Source | None = None) -> WCM:
+    def reset(self, atoms: sources.Source | None = None) -> WCM:
         self._forget()
-        return self if atoms is None else self.set(atoms=atoms)
+        self.atoms = self.atoms if atoms is None else atoms
+        return self
 
     def kernel(self) -> float:
-        self.result = result = total_energy(self.atoms, **{name: getattr(self, name) for name in NAMES})
+        """Compute and return ``e_tot``."""
+        self.result = result = total_energy(self.atoms, **{name: getattr(self, name) for name in DEFAULTS})
         logger.Logger(self.stdout or sys.stdout, self.verbose).note("omega-CM@PBE  E = %.10f", result.total)
         return result.total
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,11 +9,16 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from pyscf.data import nist
+from typing_extensions import Unpack
 
-from pyscf_cm.jobs.solids import cells, files, results
-from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, OURS, Result
-from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.jobs.solids import results, sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.jobs.solids.options import Options
+from pyscf_cm.jobs.solids.results import OURS, SolidResult
+from pyscf_cm.methods.plane_waves import cells
+from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.results import tables
+from pyscf_cm.results.tables import MEV
 from pyscf_cm.structure import bonding, checks, symmetry, vacuum
 
 if TYPE_CHECKING:
@@ -58,91 +62,96 @@ def birch_murnaghan(volumes: np.ndarray, energies: np.ndarray) -> Fit:
     return Fit(np.nan, np.nan, np.nan, np.nan, residual, cubic)
 
 
-class EquationOfState(Result):
-    """``volume`` and ``energy`` are per cell as it was given, whose lengths are ``scale`` times too short.
+class EquationOfState(SolidResult):
+    """Birch and Murnaghan's equation of state, per cell as it was given.
 
-    ``lattice_constant`` is a of the conventional cell. ``fits`` has each method's, and ``pbe`` is one of them.
+    Attributes
+    ----------
+    volume, energy : float
+        At the minimum, in cubic bohr and in hartree.
+    bulk_modulus, pressure_derivative : float
+        The first is in hartree per cubic bohr, which is 29421 GPa.
+    lattice_constant, scale : float
+        The edge a of the conventional cell in bohr, and the factor on the given cell's lengths.
+    volumes, energies, pbe_energies : ndarray
+        The points.
+    pbe : Fit
+        PBE's fit, with the first four of these names. ``fits`` has that of each method.
     """
 
-    def __init__(self, job: Job, volumes: np.ndarray, points: Sequence[Terms], edge: float) -> None:
+    def __init__(self, job: SolidJob, volumes: np.ndarray, points: Sequence[Terms], edge: float) -> None:
         super().__init__(job)
         self.volumes, self.points, self._atoms = volumes, list(points), job.atoms
-        self._own, self._edge = job.atoms.get_volume() / nist.BOHR**3, edge
-        each = [self.methods(point) for point in points]
-        self._curves = {name: np.array([point[name] for point in each]) for name in each[0]}
+        self._own, self._edge, self._curves = job.atoms.get_volume() / nist.BOHR**3, edge, self.curves(points)
         self.fits = {name: birch_murnaghan(volumes, curve) for name, curve in self._curves.items()}
         self.energies, self.pbe_energies, self.pbe = self._curves[OURS], self._curves["PBE"], self.fits["PBE"]
         self.volume, self.energy, self.bulk_modulus, self.pressure_derivative = map(float, self.fits[OURS][:4])
         self.scale, self.lattice_constant = (self.volume / self._own) ** (1 / 3), self.edge_at(self.volume)
 
     def edge_at(self, volume: float) -> float:
-        """The lattice constant."""
+        """Return the lattice constant at this volume of the cell, in bohr."""
         return float(self._edge * (volume / self._own) ** (1 / 3))
 
-    def __str__(self) -> str:
-        count, cubed = len(self._atoms), nist.BOHR**3
-        columns = {**self._curves, "long range": np.array([point.correlation for point in self.points])}
-        table = np.transpose([*columns.values()])
-        table = MEV / count * (table - table[self.energies.argmin()])
-        body = {f"{volume * cubed:.3f}": row for volume, row in zip(self.volumes, table, strict=True)}
-        fits = {
-            name: (
-                self.edge_at(fit.volume) * nist.BOHR,
-                fit.volume * cubed,
-                GIGAPASCALS * fit.bulk_modulus,
-                fit[3],
-                MEV * fit.residual / count,
-            )
-            for name, fit in self.fits.items()
-        }
-        lines = [f"Equation of state of {self._atoms.get_chemical_formula('metal')}, in meV/atom from one volume"]
-        lines += results.rows(list(columns), body, [2] * len(columns), "volume in A^3")
-        lines += results.rows(("a in A", "V in A^3", "B in GPa", "B'", "misfit in meV"), fits, (4, 3, 1, 1, 2))
-        return "\n".join([*lines, self._footer()])
+    def _table(self) -> str:
+        each, cubed = MEV / len(self._atoms), nist.BOHR**3
+        table = np.transpose([*self._curves.values(), [point.correlation for point in self.points]])
+        table = each * (table - table[self.energies.argmin()])
+        rows = {f"{volume * cubed:.3f}": row for volume, row in zip(self.volumes, table, strict=True)}
+        units = np.array([nist.BOHR, cubed, GIGAPASCALS, 1, each])
+        fits = {name: units * [self.edge_at(fit.volume), fit.volume, *fit[2:5]] for name, fit in self.fits.items()}
+        return "\n".join([
+            f"Equation of state of {self._atoms.get_chemical_formula('metal')}, in meV/atom from one volume",
+            tables.numbers(["volume in A^3", *self._curves, "long range"], rows, [2] * table.shape[1]),
+            tables.numbers(["", "a in A", "V in A^3", "B in GPa", "B'", "misfit in meV"], fits, (4, 3, 1, 1, 2)),
+        ])  # fmt: skip
 
     def __repr__(self) -> str:
         return f"EquationOfState(volume={self.volume!r}, bulk_modulus={self.bulk_modulus!r})"
 
-    def as_dict(self) -> dict[str, object]:
-        """For JSON, in atomic units."""
-        names = "volume", "energy", "bulk_modulus", "pressure_derivative", "lattice_constant", "scale", "settings"
-        curves = {name: getattr(self, name).tolist() for name in ("volumes", "energies", "pbe_energies")}
+    def _values(self) -> dict[str, object]:
+        names = "volume", "energy", "bulk_modulus", "pressure_derivative", "lattice_constant", "scale"
+        points = "volumes", "energies", "pbe_energies"
         others = {
-            name: None if np.isnan(fit.volume) else dict(zip(names, map(float, fit[:4]), strict=False))
+            name: None if np.isnan(fit.volume) else dict(zip(names, fit[:4], strict=False))
             for name, fit in (("pbe", self.pbe), ("pbe_d3", self.fits.get("PBE-D3(BJ)")))
             if fit
         }
         correlations = [point.correlation for point in self.points]
-        return (
-            {name: getattr(self, name) for name in names}
-            | curves
-            | {"correlations": correlations, "warnings": self.warnings}
-            | others
-        )
+        return {name: getattr(self, name) for name in (*names, *points)} | {"correlations": correlations} | others
 
-    def plot(self, file: str | os.PathLike[str] | None = None, ax: Axes | None = None) -> Axes:
-        """Returns matplotlib's axes, and saves their figure if given a file."""
-        ax, fine, factor = (
-            results.new_axes(ax),
-            np.linspace(self.volumes[0], self.volumes[-1], 200),
-            MEV / len(self._atoms),
-        )
+    def _draw(self, ax: Axes) -> tuple[str, str]:
+        fine, each = np.linspace(self.volumes[0], self.volumes[-1], 200), MEV / len(self._atoms)
         for name, curve in self._curves.items():
             smooth = self.fits[name].cubic(fine ** (-2 / 3))
-            (line,) = ax.plot(fine * nist.BOHR**3, factor * (smooth - smooth.min()), label=name.replace("omega-", "ω"))
-            ax.plot(
-                self.volumes * nist.BOHR**3, factor * (curve - smooth.min()), "o", color=line.get_color(), markersize=4
-            )
-        return results.finish(ax, file, "volume (Å³)", "energy (meV/atom)")
+            line = fine * nist.BOHR**3, each * (smooth - smooth.min())
+            results.draw_curve(ax, name, line, (self.volumes * nist.BOHR**3, each * (curve - smooth.min())))
+        return "volume (Å³)", "energy (meV/atom)"
 
 
-def equation_of_state(atoms: files.Source, volumes: ArrayLike | None = None, **options: object) -> EquationOfState:
-    """All lengths are scaled alike, on one k mesh; molecules stay rigid.
+def equation_of_state(
+    atoms: sources.Source, volumes: ArrayLike | None = None, **options: Unpack[Options]
+) -> EquationOfState:
+    """Compute a crystal's equation of state. All its lengths are scaled alike, and molecules stay rigid.
 
-    ``volumes`` are in bohr^3 per cell. Without them, five around the given one are run, and more if need be.
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell or path
+        The crystal.
+    volumes : array_like, optional
+        In cubic bohr per cell. By default five around the given one are run, and more if need be.
+    **options
+        Those that all jobs for solids take; see ``Options``.
+
+    Returns
+    -------
+    EquationOfState
+
+    Examples
+    --------
+    >>> equation_of_state(bulk("Si")).lattice_constant
     """
-    job = Job(atoms, options)
-    job.plan.fields, job.plan.width = job.accuracy.fields_under_strain, SMEARING
+    job = SolidJob(atoms, options)
+    job.fields, job.plan.width = job.accuracy.fields_under_strain, SMEARING
     if not vacuum.opened(job.atoms).pbc.all():
         raise ValueError("An equation of state needs a crystal, and this cell has a vacuum or is not periodic.")
     crystal = job.prepared(job.atoms)
@@ -170,7 +179,7 @@ def equation_of_state(atoms: files.Source, volumes: ArrayLike | None = None, **o
 
     def work() -> EquationOfState:
         points = at(wanted := first)
-        while (lowest := np.argmin([point.total(job.options.recipe) for point in points])) in (0, len(points) - 1):
+        while (lowest := np.argmin([point.total(job.recipe) for point in points])) in (0, len(points) - 1):
             if volumes is not None or len(points) >= MOST:
                 raise RuntimeError(
                     f"The energy still falls at {wanted[lowest] * nist.BOHR**3:.3f} cubic angstrom, where the volumes "

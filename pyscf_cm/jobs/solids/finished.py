@@ -2,58 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
 
 import numpy as np
 from pyscf.data import nist
 
-from pyscf_cm.jobs.solids import files, sampling
-from pyscf_cm.jobs.solids.accuracy import TAPER
-from pyscf_cm.jobs.solids.job import Job
+from pyscf_cm.jobs.solids import options, sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.methods.plane_waves import crystal, sampling
+from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.pbc.hosts.espresso import magnetism, save
-from pyscf_cm.pbc.hosts.espresso.mean_field import Loaded, Run
-from pyscf_cm.recipes.wcm import crystal
-from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.pbc.hosts.espresso.mean_field import Loaded, Run, RunOptions
 from pyscf_cm.runtime import notices
 from pyscf_cm.structure import hydrogens
 
 OF_THE_RUN = ("kmesh", "ke_cutoff", "smearing", "pseudos", "input_data", "d3", "moments")
 
 
-def terms(source: files.Source, given: Mapping[str, object]) -> tuple[Job, Terms]:
-    if fixed := [name for name in OF_THE_RUN if given.get(name) is not None and given[name] is not False]:
+def terms(source: Run | str | os.PathLike[str], given: options.Options) -> tuple[SolidJob, Terms]:
+    """Return the energies of a finished run, and the job that holds their settings and warnings."""
+    if fixed := [name for name in OF_THE_RUN if given.get(name) is not None and given.get(name) is not False]:
         raise ValueError(f"A finished run has its own {fixed[0]}. Leave that out, or give the run's input file.")
-    shared = {
-        name: value for name in ("command", "verbose", "stdout", "max_memory") if (value := given.get(name)) is not None
+    chosen = options.checked(source, given)
+    shared: RunOptions = {
+        "command": chosen["command"],
+        "verbose": chosen["verbose"],
+        "max_memory": chosen["max_memory"],
     }
+    shared |= {"stdout": chosen["stdout"]} if chosen["stdout"] else {}
     if isinstance(source, Run):
-        mf = Loaded(source.save, pbc=source.periodic, **{"command": source.command} | shared)
+        mf = Loaded(source.save, **shared).set(pbc=source.periodic, command=chosen["command"] or source.command)
     else:
-        mf = Loaded(save.read(source, Run(**shared).resources()), **shared)  # type: ignore[arg-type]
+        mf = Loaded(save.read(source, Run(**shared).resources()), **shared)
     run = mf.save
-    job = Job(files.of_run(run, with_spin=False), {**given, "hydrogens": "keep"})
-    if given.get("hydrogens") != "keep":
-        hydrogens.require(job.atoms, "give hydrogens='keep', or --hydrogens keep")
-    job.plan.smearing, recipe = run.smearing.width if run.smearing else 0.0, job.options.recipe
-    fluid: dict[str, object] = {
-        "ke_cutoff": job.plan.fields * recipe.omega**2,
-        "taper": TAPER,
-        "executor": job.options.executor,
-    }
-    fluid["precision"] = "single"
+    job = SolidJob(sources.of_run(run, with_spin=False), chosen | {"hydrogens": "keep"})
+    if chosen["hydrogens"] != "keep":
+        hydrogens.require(job.atoms)
+    job.plan.smearing, fluid = run.smearing.width if run.smearing else 0.0, job.fluid
+    fluid["executor"] = chosen["executor"]
     if job.store.folder is not None:
         if not job.store.folder.is_dir():
             job.store.prepare()
         fluid["chkfile"] = job.store.folder / "fluid.json"
     with notices.collecting(job.warnings):
-        cm = mf.CMRPA(omega=recipe.omega, **fluid)
+        cm = mf.CMRPA(**fluid).set(omega=job.recipe.omega)
         cut, mesh = cm.kind.cut(cm.job()), run.grid.mesh
         space = sampling.Space(run.lattice.vectors * nist.BOHR, ~np.isin(range(3), cut.axes if cut else ()))
         found = sampling.on_mesh(space, mesh, (0, 0, 0), job.reach(job.atoms), job.accuracy.skew)
-        result = crystal.terms(mf, recipe, **fluid | found.for_fluid)
+        result = crystal.terms(mf, job.recipe, **fluid | found.for_fluid)
     job.settings = {
-        "accuracy": job.level,
-        "omega": recipe.omega,
+        "accuracy": chosen["accuracy"],
+        "omega": job.recipe.omega,
         "pseudos": "of the run",
         "ke_cutoff": run.cutoff,
         "fluid_cutoff": fluid["ke_cutoff"],

@@ -8,37 +8,37 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase import Atoms
+from typing_extensions import Unpack
 
-from pyscf_cm.jobs.solids import files, molecules
-from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, Energy
-from pyscf_cm.jobs.solids.stacks import JOBS, SHAPES
-from pyscf_cm.recipes.wcm.binding import KILOCALORIES, KILOJOULES
-from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.jobs.solids import sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.jobs.solids.options import Options
+from pyscf_cm.jobs.solids.results import SolidEnergy
+from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.results.tables import KILOCALORIES, KILOJOULES, MEV
 from pyscf_cm.runtime import notices
-from pyscf_cm.structure import bonding, vacuum
+from pyscf_cm.structure import bonding, molecules, vacuum
+from pyscf_cm.structure.stacks import JOBS, SHAPES
 
 
-class LatticeEnergy(Energy):
-    """Per molecule, or per formula unit of a co-crystal. The cell as it was given holds ``formula_units``."""
+class LatticeEnergy(SolidEnergy):
+    """The lattice energy per molecule, or per ``formula`` of a co-crystal. The given cell holds ``formula_units``."""
 
     units = {"kJ/mol": (KILOJOULES, 2), "kcal/mol": (KILOCALORIES, 2), "meV": (MEV, 1)}  # noqa: RUF012
+    shown = "formula", "formula_units", "reference"
 
-    def __init__(self, job: Job, terms: Terms, unit: list[tuple[str, int]], count: int, against: str) -> None:
+    def __init__(self, job: SolidJob, terms: Terms, unit: list[tuple[str, int]], count: int, against: str) -> None:
         super().__init__(job, terms)
         self.formula = " + ".join(f"{n} {name}" if n > 1 else name for name, n in unit)
         self.formula_units, self.reference = count, against
         each = "molecule" if len(unit) == 1 else "formula unit"
         self.title = f"Lattice energy per {each} of {self.formula}, against {against} molecules"
 
-    def as_dict(self) -> dict[str, object]:
-        return super().as_dict() | {name: getattr(self, name) for name in ("formula", "formula_units", "reference")}
 
-
-def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> list[Atoms]:
+def _given(job: SolidJob, molecule: sources.Source | Sequence[sources.Source] | None) -> list[Atoms]:
     found = []
     for source in () if molecule is None else molecule if isinstance(molecule, list | tuple) else [molecule]:
-        atoms = job.checked(files.read(source), is_part=True)  # type: ignore[arg-type]
+        atoms = job.checked(sources.read(source), is_part=True)  # type: ignore[arg-type]
         piece, *others = bonding.pieces(atoms)
         if others or piece.dimension:
             raise ValueError(
@@ -48,7 +48,7 @@ def _given(job: Job, molecule: files.Source | Sequence[files.Source] | None) -> 
     return found
 
 
-def _references(job: Job, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
+def _references(job: SolidJob, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
     """For each of the crystal's molecules, the given one with its bonds, or else a tautomer, or else itself."""
     chosen = []
     for rigid in own:
@@ -74,13 +74,29 @@ def _references(job: Job, own: list[Atoms], given: list[Atoms]) -> list[Atoms]:
 
 
 def lattice_energy(
-    atoms: files.Source, molecule: files.Source | Sequence[files.Source] | None = None, **options: object
+    atoms: sources.Source, molecule: sources.Source | Sequence[sources.Source] | None = None, **options: Unpack[Options]
 ) -> LatticeEnergy:
-    """The crystal's energy less that of its molecules, each alone. A binding is negative.
+    """Compute a molecular crystal's energy per molecule, less that of a molecule in the gas.
 
-    ``molecule`` is the relaxed molecule, or a list of a co-crystal's. Without it they keep the crystal's geometry.
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell or path
+        The crystal.
+    molecule : ase.Atoms, pyscf.gto.Mole or path, or a list of them, optional
+        The relaxed molecule, or those of a co-crystal. By default they keep the crystal's geometry.
+    **options
+        Those that all jobs for solids take; see ``Options``.
+
+    Returns
+    -------
+    LatticeEnergy
+        In hartree. A binding is negative.
+
+    Examples
+    --------
+    >>> lattice_energy("urea.cif", molecule="urea.xyz").total
     """
-    job = Job(atoms, options)
+    job = SolidJob(atoms, options)
     if not job.atoms.pbc.all():
         raise ValueError("A lattice energy needs a crystal: give a cell that is periodic along all three axes.")
     crystal = job.prepared(job.atoms)

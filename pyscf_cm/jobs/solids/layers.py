@@ -8,59 +8,69 @@ import numpy as np
 from ase import Atoms
 from numpy.typing import ArrayLike
 from pyscf.data import nist
+from typing_extensions import Unpack
 
-from pyscf_cm.jobs.solids import cells, files, molecules, results, sampling, stacks
-from pyscf_cm.jobs.solids.accuracy import Reach
-from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.jobs.solids.results import MEV, Curve, known
-from pyscf_cm.recipes.wcm.crystal import Terms
-from pyscf_cm.structure import bonding, checks, symmetry
+from pyscf_cm.jobs.solids import results, sources
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.jobs.solids.options import Options
+from pyscf_cm.jobs.solids.results import Curve
+from pyscf_cm.methods.plane_waves import cells, sampling
+from pyscf_cm.methods.plane_waves.accuracy import Reach
+from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.results.tables import MEV
+from pyscf_cm.structure import bonding, checks, molecules, stacks, symmetry
 from pyscf_cm.structure.symmetry import is_polar
 
 JOULES_PER_SQUARE_METRE = nist.HARTREE2J / nist.BOHR_SI**2
 
 
 class Stack(Curve):
-    """``total`` is per cell as it was given, and ``per_atom`` over all its atoms."""
+    """The binding of a stack of layers or chains. ``total`` is per cell as it was given.
+
+    Attributes
+    ----------
+    per_atom : float
+        The binding over all atoms of the cell, in hartree.
+    spacing : float
+        The distance between the centres of neighbouring layers or chains, in bohr. ``spacings`` has those of a curve.
+    """
 
     variable = "spacing"
 
-    def __init__(self, job: Job, spacings: np.ndarray, points: Sequence[Terms]) -> None:
+    def __init__(self, job: SolidJob, spacings: np.ndarray, points: Sequence[Terms]) -> None:
         super().__init__(job, spacings, points)
         self.spacing, self.spacings, self.per_atom = self.distance, spacings, self.total / len(job.atoms)
         self.units = {"meV/atom": (MEV / len(job.atoms), 1)}
 
 
 class LayerBinding(Stack):
-    """``per_area`` is that of one layer, or in a slab that of one gap between two."""
+    """The binding of layers. ``per_area`` is in hartree per square bohr of one layer, or in a slab of one gap."""
 
-    def __init__(self, job: Job, spacings: np.ndarray, points: Sequence[Terms], area: float) -> None:
+    shown = "per_atom", "per_area"
+
+    def __init__(self, job: SolidJob, spacings: np.ndarray, points: Sequence[Terms], area: float) -> None:
         super().__init__(job, spacings, points)
         self.per_area, self.title = self.total / area, f"Binding of the layers of {_formula(job.atoms)}"
         by_area = {"meV/A^2": (MEV / area / nist.BOHR**2, 2), "J/m^2": (JOULES_PER_SQUARE_METRE / area, 3)}
         self.units = {**self.units, **by_area}
 
-    def as_dict(self) -> dict[str, object]:
-        return super().as_dict() | {"per_atom": known(self.per_atom), "per_area": known(self.per_area)}
-
 
 class BundleBinding(Stack):
-    """``per_length`` is that of one tube or chain."""
+    """The binding of tubes or chains. ``per_length`` is in hartree per bohr of one of them."""
 
-    def __init__(self, job: Job, spacings: np.ndarray, points: Sequence[Terms], length: float) -> None:
+    shown = "per_atom", "per_length"
+
+    def __init__(self, job: SolidJob, spacings: np.ndarray, points: Sequence[Terms], length: float) -> None:
         super().__init__(job, spacings, points)
         self.per_length, self.title = self.total / length, f"Binding of a bundle of {_formula(job.atoms)}"
         self.units = {**self.units, "meV/A": (MEV / length / nist.BOHR, 1)}
-
-    def as_dict(self) -> dict[str, object]:
-        return super().as_dict() | {"per_atom": known(self.per_atom), "per_length": known(self.per_length)}
 
 
 def _formula(atoms: Atoms) -> str:
     return str(atoms.get_chemical_formula("metal", empirical=True))
 
 
-def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndarray, list[Terms], float]:
+def _bind(job: SolidJob, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndarray, list[Terms], float]:
     """The spacings and the binding of the given cell at each; and the area or the length that binds in that cell."""
     extra, whole = job.plan.vacuum, job.opened()
     if whole.pbc.sum() <= dimension and len(bonding.pieces(whole)) == 1 and spacings is not None:
@@ -103,16 +113,53 @@ def _bind(job: Job, dimension: int, spacings: ArrayLike | None) -> tuple[np.ndar
     return wanted, [Terms.combined(weights, [stack, *alone]) for stack in bound], copies * size
 
 
-def layer_binding(atoms: files.Source, spacings: ArrayLike | None = None, **options: object) -> LayerBinding:
-    """The energy of a layered crystal, or of a slab of layers, less that of each layer alone. A binding is negative.
+def layer_binding(atoms: sources.Source, spacings: ArrayLike | None = None, **options: Unpack[Options]) -> LayerBinding:
+    """Compute the energy of a layered crystal, or of a slab of layers, less that of each layer alone.
 
-    ``spacings``, in bohr between the centres of rigid layers, give a curve.
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell or path
+        The crystal or the slab.
+    spacings : array_like, optional
+        Distances in bohr between the centres of the rigid layers, for a curve.
+    **options
+        Those that all jobs for solids take; see ``Options``.
+
+    Returns
+    -------
+    LayerBinding
+        In hartree. A binding is negative.
+
+    Examples
+    --------
+    >>> layer_binding("graphite.cif").per_atom
     """
-    job = Job(atoms, options)
+    job = SolidJob(atoms, options)
     return job.carry_out(lambda: LayerBinding(job, *_bind(job, 2, spacings)))
 
 
-def bundle_binding(atoms: files.Source, spacings: ArrayLike | None = None, **options: object) -> BundleBinding:
-    """The same for parallel tubes or chains. ``spacings`` are between the nearest axes."""
-    job = Job(atoms, options)
+def bundle_binding(
+    atoms: sources.Source, spacings: ArrayLike | None = None, **options: Unpack[Options]
+) -> BundleBinding:
+    """Compute the energy of a bundle of parallel tubes or chains, less that of each alone.
+
+    Parameters
+    ----------
+    atoms : ase.Atoms, pyscf.pbc.gto.Cell or path
+        The bundle.
+    spacings : array_like, optional
+        Distances in bohr between the nearest axes, for a curve.
+    **options
+        Those that all jobs for solids take; see ``Options``.
+
+    Returns
+    -------
+    BundleBinding
+        In hartree. A binding is negative.
+
+    Examples
+    --------
+    >>> bundle_binding("tubes.vasp", spacings=[18, 19, 20, 22]).spacing
+    """
+    job = SolidJob(atoms, options)
     return job.carry_out(lambda: BundleBinding(job, *_bind(job, 1, spacings)))

@@ -1,10 +1,9 @@
-"""What the jobs for solids return: energies that print as a table, and curves that plot themselves."""
+"""What the jobs for solids return: one energy, or a binding curve with its minimum."""
 
 from __future__ import annotations
 
-import os
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,178 +11,171 @@ import scipy.interpolate
 from numpy.typing import ArrayLike
 from pyscf.data import nist
 
-from pyscf_cm.jobs.plots import finish, new_axes
-from pyscf_cm.jobs.solids.job import Job
-from pyscf_cm.recipes.wcm.crystal import Terms
+from pyscf_cm.jobs.solids.job import SolidJob
+from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.results import tables
+from pyscf_cm.results.record import WIDTH, Record, versions
+from pyscf_cm.results.result import Result
 from pyscf_cm.runtime import notices, options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MEV = 1e3 * nist.HARTREE2EV
 OURS, LONG_RANGE = "omega-CM@PBE", "  long-range correlation"
 UNITS = "Lengths are in bohr in Python, and in angstrom on the command line."
 DECAY = 0.6  # 1/bohr. A binding curve is nearly a parabola in exp(-DECAY x), so it is interpolated in that.
 
 
 def distances(name: str, given: ArrayLike) -> np.ndarray:
-    """An option's values, in order."""
+    """Return the checked values of the option ``name``, in rising order."""
     values = np.unique([options.positive_number(f"each of {name}", value) for value in np.ravel(given)])
     if not len(values):
         raise ValueError(f"{name} is empty. Give some, or leave it out.")
     return values
 
 
-def known(value: float | None) -> float | None:
-    """For JSON, which has no NaN."""
-    return None if value is None or np.isnan(value) else value
+def _record(used: dict[str, object]) -> Record:
+    mesh = "x".join(map(str, np.array(used["kmesh"]))) + " shifted" * bool(np.array(used["kshift"]).any())
+    text = (
+        f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha for "
+        f"the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
+        f"{used['smearing']:g} Ha; k mesh {mesh} and {used['q_points']} q points, on {used['atoms_in_run']} atoms"
+    )
+    text += f" in {used['space_group']}." if used["space_group"] else "."
+    text += f"\nThe cell's moment is {used['moment']:.2f} Bohr magnetons." if used["moment"] is not None else ""
+    lines = (textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False) for line in text.splitlines())
+    return Record(versions("ASE", "spglib"), {"settings": used}, "\n".join(lines))
 
 
-def rows(
-    heads: Sequence[str], body: Mapping[str, Sequence[float]], digits: Sequence[int], first: str = ""
-) -> list[str]:
-    widths = [max(len(head), 9) + 3 for head in heads]
-    lines = [f"{first:<26}" + "".join(f"{head:>{width}}" for head, width in zip(heads, widths, strict=True))]
-    for name, values in body.items():
-        texts = [f"{x:.{places}f}" if np.isfinite(x) else "-" for x, places in zip(values, digits, strict=True)]
-        lines.append(f"{name:<26}" + "".join(f"{text:>{width}}" for text, width in zip(texts, widths, strict=True)))
-    return lines
+class SolidResult(Result):
+    """The result of a job for solids, whose ``settings`` are those that the job used."""
 
-
-class Result:
-    """``settings`` are those that the job used, and ``warnings`` those that it gave."""
-
-    def __init__(self, job: Job) -> None:
-        self.recipe, self.settings, self.warnings = job.options.recipe, job.settings, job.warnings
+    def __init__(self, job: SolidJob) -> None:
+        super().__init__(_record(job.settings), job.warnings)
+        self.recipe, self.settings = job.recipe, job.settings
 
     def methods(self, terms: Terms) -> dict[str, float]:
-        """Each method's energy."""
-        found = {OURS: terms.total(self.recipe), "PBE": terms.pbe}
-        name = self.settings["dispersion"]
+        """Return the energy by omega-CM@PBE, by PBE and by any dispersion correction of PBE, in hartree."""
+        found, name = {OURS: terms.total(self.recipe), "PBE": terms.pbe}, self.settings["dispersion"]
         return found | ({f"PBE-{name}": terms.pbe + terms.dispersion} if name else {})
 
-    def _footer(self) -> str:
-        used = self.settings
-        mesh = "x".join(map(str, np.ravel(np.array(used["kmesh"])))) + " shifted" * bool(
-            np.any(np.array(used["kshift"]))
-        )
-        text = (
-            f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha "
-            f"for the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
-            f"{used['smearing']:g} Ha; k mesh {mesh} and {used['q_points']} q points, on {used['atoms_in_run']} atoms"
-        )
-        text += f" in {used['space_group']}." if used["space_group"] else "."
-        text += f" The cell's moment is {used['moment']:.2f} Bohr magnetons." if used["moment"] is not None else ""
-        texts = [text, *(f"Warning: {warning}" for warning in self.warnings)]
-        return "\n".join(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in texts)
+    def curves(self, points: Sequence[Terms]) -> dict[str, np.ndarray]:
+        """Return the energies of each of those methods at these points."""
+        each = [self.methods(point) for point in points]
+        return {name: np.array([point[name] for point in each]) for name in each[0]}
 
 
-class Energy(Result):
-    """One energy, in hartree: ``total``, its long-range ``correlation``, and ``pbe``.
+def draw_curve(ax: Axes, name: str, line: tuple[np.ndarray, np.ndarray], points: tuple[np.ndarray, np.ndarray]) -> None:
+    (drawn,) = ax.plot(*line, label=name.replace("omega-", "ω"))
+    ax.plot(*points, "o", color=drawn.get_color(), markersize=4)
 
-    ``pbe_d3`` is None unless the job had ``d3=True``.
+
+class SolidEnergy(SolidResult):
+    """One energy of a solid.
+
+    Attributes
+    ----------
+    total, correlation : float
+        The energy by omega-CM@PBE and its long-range correlation, in hartree.
+    pbe, pbe_d3 : float
+        The same energy by PBE, and by PBE-D3(BJ). The second is None unless the job had ``d3=True``.
+    settings : dict
+        Those that the job used.
     """
 
     title = ""
-    units: Mapping[str, tuple[float, int]] = {}  # each column's factor and decimals; the first is a curve's
+    units: tables.Units = {}  # noqa: RUF012  (the first is that of a curve)
+    shown: tuple[str, ...] = ()  # further attributes for the JSON
 
-    def __init__(self, job: Job, terms: Terms) -> None:
+    def __init__(self, job: SolidJob, terms: Terms) -> None:
         super().__init__(job)
         self.terms = terms
         self.total, self.correlation, self.pbe = terms.total(self.recipe), terms.correlation, terms.pbe
         self.pbe_d3 = self.methods(terms).get("PBE-D3(BJ)")
 
-    def _lines(self) -> list[str]:
-        (ours, total), *others = self.methods(self.terms).items()
-        factors, digits = zip(*self.units.values(), strict=True)
-        body = {name: [x * f for f in factors] for name, x in [(ours, total), (LONG_RANGE, self.correlation), *others]}
-        return rows(list(self.units), body, digits)
+    def _energies(self, title: str) -> str:
+        ours, *others = self.methods(self.terms).items()
+        return tables.energies(title, dict([ours, (LONG_RANGE, self.correlation), *others]), self.units)
 
-    def __str__(self) -> str:
-        return "\n".join([self.title, *self._lines(), self._footer()])
+    def _table(self) -> str:
+        return self._energies(self.title)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(total={self.total!r}, pbe={self.pbe!r}, correlation={self.correlation!r})"
 
-    def as_dict(self) -> dict[str, object]:
-        """For JSON, in atomic units."""
-        energies = {name: known(getattr(self, name)) for name in ("total", "correlation", "pbe", "pbe_d3")}
-        return energies | {"settings": self.settings, "warnings": self.warnings}
+    def _values(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("total", "correlation", "pbe", "pbe_d3", *self.shown)}
+
+
+def _spline(places: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return np.asarray(scipy.interpolate.CubicSpline(-np.exp(-DECAY * places), values)(-np.exp(-DECAY * at)))
 
 
 def lowest(places: np.ndarray, energies: ArrayLike) -> tuple[float, np.ndarray]:
-    """Where a curve has its least value, and the weights that interpolate its points there."""
-    if len(places) < 3:
-        weights = np.eye(len(places))[np.argmin(energies)]
-        return float(weights @ places), weights
-    spline = scipy.interpolate.CubicSpline(-np.exp(-DECAY * places), np.eye(len(places)))
+    """Return where a curve has its least value, and the weights that interpolate its points there."""
     best = int(np.argmin(energies))
+    if len(places) < 3:
+        return float(places[best]), np.eye(len(places))[best]
     fine = np.linspace(places[max(best - 1, 0)], places[min(best + 1, len(places) - 1)], 2001)
-    weights = spline(-np.exp(-DECAY * fine))
+    weights = _spline(places, np.eye(len(places)), fine)
     at = (weights @ energies).argmin()
     return float(fine[at]), weights[at]
 
 
-class Curve(Energy):
-    """A binding against a distance. ``total`` and the rest are those at its minimum, which lies at ``distance``.
+class Curve(SolidEnergy):
+    """A binding energy against a distance. ``total`` and the other energies are those at its minimum.
 
-    ``energies`` and ``pbe_energies`` belong to ``distances``, which may be just one. If several are lowest at their
-    end, ``has_minimum`` is False, and ``total``, ``distance`` and the rest are NaN.
+    Attributes
+    ----------
+    energies, pbe_energies : ndarray
+        At each distance, in hartree. There may be just one.
+    has_minimum : bool or None
+        False if the curve is lowest at its end. ``total`` and the distance are then NaN. It is None for one point.
     """
 
-    variable = ""
+    variable = ""  # the name of the distance
 
-    def __init__(self, job: Job, places: np.ndarray, points: Sequence[Terms]) -> None:
+    def __init__(self, job: SolidJob, places: np.ndarray, points: Sequence[Terms]) -> None:
         self.distances, self.points = places, list(points)
-        self.energies = np.array([point.total(job.options.recipe) for point in points])
+        self.energies = np.array([point.total(job.recipe) for point in points])
         self.pbe_energies = np.array([point.pbe for point in points])
         self.distance, weights = lowest(places, self.energies)
         self.has_minimum = None if len(places) == 1 else bool(places[0] < self.distance < places[-1])
         if self.has_minimum is False:
-            side, self.distance = "shorter" if self.distance == places[0] else "longer", np.nan
-            weights = np.full(len(places), np.nan)
-            notices.warn(
-                job.log, f"This curve has no minimum: it is lowest at its end. Add {side} {self.variable}s. {UNITS}"
-            )
+            more = f"{'shorter' if self.distance == places[0] else 'longer'} {self.variable}s"
+            self.distance, weights = np.nan, np.full(len(places), np.nan)
+            notices.warn(job.log, f"This curve has no minimum: it is lowest at its end. Add {more}. {UNITS}")
         super().__init__(job, Terms.combined(weights, points))
 
-    def _curves(self) -> dict[str, np.ndarray]:
-        each = [self.methods(point) for point in self.points]
-        return {name: np.array([point[name] for point in each]) for name in each[0]}
-
-    def _lines(self) -> list[str]:
+    def _table(self) -> str:
         at = f"At the {self.variable} {self.distance * nist.BOHR:.3f} angstrom"
         if len(self.points) == 1:
-            return [*([at] if np.isfinite(self.distance) else []), *super()._lines()]
-        (unit, (factor, digits)), curves = next(iter(self.units.items())), self._curves()
-        columns = {**curves, "long range": np.array([point.correlation for point in self.points])}
-        body = {
-            f"{x * nist.BOHR:.3f}": factor * row
-            for x, row in zip(self.distances, np.transpose([*columns.values()]), strict=True)
-        }
+            return self._energies(f"{self.title}\n{at}" if np.isfinite(self.distance) else self.title)
+        (unit, (factor, digits)), curves = next(iter(self.units.items())), self.curves(self.points)
+        table = factor * np.transpose([*curves.values(), [point.correlation for point in self.points]])
+        rows = {f"{x * nist.BOHR:.3f}": row for x, row in zip(self.distances, table, strict=True)}
         minima = {name: lowest(self.distances, curve) for name, curve in curves.items()}
         found = "; ".join(
             f"{name} {factor * weights @ curves[name]:.{digits}f} at {x * nist.BOHR:.2f}"
             + " (an end)" * (x in self.distances[[0, -1]])
             for name, (x, weights) in minima.items()
         )
-        table = rows(list(columns), body, [digits] * len(columns), f"{self.variable} in angstrom")
-        return [f"In {unit}", *table, f"Lowest: {found}", *([at, *super()._lines()] if self.has_minimum else [])]
+        body = tables.numbers([f"{self.variable} in angstrom", *curves, "long range"], rows, [digits] * table.shape[1])
+        lines = [f"{self.title}, in {unit}", body, f"Lowest: {found}"]
+        return "\n".join([*lines, self._energies(at)] if self.has_minimum else lines)
 
-    def as_dict(self) -> dict[str, object]:
-        curve = {f"{self.variable}s": self.distances, "energies": self.energies, "pbe_energies": self.pbe_energies}
-        minimum = {self.variable: known(self.distance), "has_minimum": self.has_minimum}
-        return super().as_dict() | minimum | {name: row.tolist() for name, row in curve.items()}
+    def _values(self) -> dict[str, object]:
+        found = {name: getattr(self, name) for name in ("has_minimum", "energies", "pbe_energies")}
+        places = self.distances if np.isfinite(self.distances).all() else None
+        return super()._values() | found | {self.variable: self.distance, f"{self.variable}s": places}
 
-    def plot(self, file: str | os.PathLike[str] | None = None, ax: Axes | None = None) -> Axes:
-        """Returns matplotlib's axes, and saves their figure if given a file."""
+    def _draw(self, ax: Axes) -> tuple[str, str]:
         if len(self.points) < 2:
             raise ValueError(f"One point makes no curve. Give the job several {self.variable}s.")
-        ax, (unit, (factor, _)) = new_axes(ax), next(iter(self.units.items()))
-        fine = np.linspace(self.distances[0], self.distances[-1], 200)
-        for name, curve in self._curves().items():
-            smooth = scipy.interpolate.CubicSpline(-np.exp(-DECAY * self.distances), curve)(-np.exp(-DECAY * fine))
-            (line,) = ax.plot(fine * nist.BOHR, factor * smooth, label=name.replace("omega-", "ω"))
-            ax.plot(self.distances * nist.BOHR, factor * curve, "o", color=line.get_color(), markersize=4)
+        (unit, (factor, _)), places = next(iter(self.units.items())), self.distances
+        fine = np.linspace(places[0], places[-1], 200)
+        for name, curve in self.curves(self.points).items():
+            line = fine * nist.BOHR, factor * _spline(places, curve, fine)
+            draw_curve(ax, name, line, (places * nist.BOHR, factor * curve))
         ax.axhline(0, color="grey", linewidth=0.5)
-        return finish(ax, file, f"{self.variable} (Å)", f"binding ({unit.replace('A^2', 'Å²')})")
+        return f"{self.variable} (Å)", f"binding ({unit.replace('A^2', 'Å²')})"

@@ -1,4 +1,4 @@
-"""K among the empty orbitals, to about a millihartree. It enters their levels, but neither the energy nor the forces.
+"""The exchange matrix among the empty orbitals, to about a millihartree. It enters only their levels.
 
 K = sum_j (mu j|j nu), and around a local orbital j a few nodes interpolate the interaction well enough.
 """

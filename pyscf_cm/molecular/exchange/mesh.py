@@ -1,4 +1,4 @@
-"""A grid in regions, each with a few nodes whose charges stand for any density there.
+"""A grid in regions, each with a few nodes whose point charges represent any density in that region.
 
 The interaction v = erf(omega r) / r is smooth. So within a region v(r, r') is a combination of v(node, r'), with
 coefficients that depend on r alone (Nystroem's interpolation), and no fitting basis is needed.

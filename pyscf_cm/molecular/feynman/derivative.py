@@ -18,7 +18,7 @@ from pyscf_cm.host import atoms
 from pyscf_cm.molecular.feynman import field_forces, fluid, matrices, orbitals
 from pyscf_cm.molecular.feynman.field_forces import Adjoint
 from pyscf_cm.molecular.grad import quadrature, two_electron
-from pyscf_cm.molecular.grad.slopes import OrbitalSlope, Slope
+from pyscf_cm.molecular.grad.energy_derivative import EnergyDerivative, OrbitalDerivative
 from pyscf_cm.molecular.integrals import grid
 
 
@@ -80,7 +80,7 @@ def memory(counts: list[tuple[int, int]], size: int, points: int, thin: bool) ->
     return 2 * held, each
 
 
-def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> Slope:
+def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> EnergyDerivative:
     mol, spins, resources = problem.mol, problem.spins, problem.resources
     held, each = memory([spin.counts for spin in spins], problem.fields.size, problem.grids.size, problem.thinned)
     resources.require(held + each, "The force of the Feynman fluid", "take a smaller system or auxbasis")
@@ -126,8 +126,8 @@ def slope(problem: fluid.Problem, known: list[fluid.Matrices] | None = None) -> 
         gradient += share
         by_coefficients += part
     columns = np.split(by_coefficients, [len(spins[0].occupations)], axis=1)
-    return Slope(
+    return EnergyDerivative(
         gradient,
-        [OrbitalSlope(spin.spin, spin.coefficients, spin.active, column, by_fock)
+        [OrbitalDerivative(spin.spin, spin.coefficients, spin.active, column, by_fock)
          for spin, column, (_, by_fock) in zip(spins, columns, solved, strict=False)],
     )  # fmt: skip

@@ -11,9 +11,9 @@ from pyscf_cm.core import modes
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.feynman import derivative, field_sets, fluid, matrices, orbitals
 from pyscf_cm.molecular.feynman.fields import Fields
-from pyscf_cm.molecular.grad.slopes import Slope
+from pyscf_cm.molecular.grad.energy_derivative import EnergyDerivative
 from pyscf_cm.molecular.integrals import bases, cuts, grid
-from pyscf_cm.molecular.kind import Job, MolecularKind
+from pyscf_cm.molecular.kind import FluidInput, MolecularKind
 from pyscf_cm.runtime.resources import Resources
 
 MORE_RADII = 6  # than orbital fluids have, on atoms with a core: the fields bend round it
@@ -42,13 +42,13 @@ class MolecularFeynman(MolecularKind):
         bases.check_name("auxbasis", self.auxbasis)
         cuts.checked(self.cuts)
 
-    def _functions(self, job: Job, core_frozen: bool, extra: int | None) -> gto.Mole:
+    def _functions(self, job: FluidInput, core_frozen: bool, extra: int | None) -> gto.Mole:
         mol = job.ground.mol
         if self.auxbasis is not None and extra is None:
             return bases.on_atoms(mol, bases.named(mol, "auxbasis", self.auxbasis, field_sets.real_atoms(mol)))
         return field_sets.default(mol, job.omega, core_frozen, extra or 0)
 
-    def _build(self, job: Job, extra: int | None = None) -> fluid.Problem:
+    def _build(self, job: FluidInput, extra: int | None = None) -> fluid.Problem:
         mol, frozen = job.ground.mol, self.frozen
         core = frozen_core.chemical_core(mol)
         if frozen is None and job.omega is not None and core < max(len(spin.indices) for spin in job.ground.spins):
@@ -65,28 +65,28 @@ class MolecularFeynman(MolecularKind):
         job.resources.log.info("Feynman fluid: %d fields, %d grid points", fields.size - 3, grids.size)
         return fluid.Problem(mol, spins, fields, grids, job.resources, limits)
 
-    def problem(self, job: Job) -> fluid.Problem:
+    def problem(self, job: FluidInput) -> fluid.Problem:
         return job.once("Feynman fluid", lambda: self._build(job))
 
-    def _matrices(self, job: Job) -> list[fluid.Matrices]:
+    def _matrices(self, job: FluidInput) -> list[fluid.Matrices]:
         return job.once("S and A", lambda: fluid.matrices_of(self.problem(job)))
 
-    def _modes(self, job: Job, dipoles: bool) -> modes.Modes:
+    def _modes(self, job: FluidInput, dipoles: bool) -> modes.Modes:
         return fluid.bare_modes(self.problem(job), self._matrices(job), dipoles)
 
-    def bare_modes(self, job: Job) -> modes.Modes:
+    def bare_modes(self, job: FluidInput) -> modes.Modes:
         return job.once("modes", lambda: self._modes(job, dipoles=True))
 
-    def energy(self, job: Job) -> float:
+    def energy(self, job: FluidInput) -> float:
         return job.once("fluid's energy", lambda: modes.correlation_energy(self._modes(job, dipoles=False)))
 
-    def atomic_energies(self, job: Job) -> np.ndarray:
+    def atomic_energies(self, job: FluidInput) -> np.ndarray:
         return fluid.atomic_energies(self.problem(job))
 
-    def slope(self, job: Job) -> Slope:
+    def slope(self, job: FluidInput) -> EnergyDerivative:
         return derivative.slope(self.problem(job), self._matrices(job))
 
-    def extrapolate(self, job: Job) -> tuple[float, float]:
+    def extrapolate(self, job: FluidInput) -> tuple[float, float]:
         """From the default fields, and those with one and with two more angular momenta."""
         problems = [self._build(job, extra) for extra in range(3)]
         low, middle, high = (

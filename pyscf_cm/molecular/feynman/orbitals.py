@@ -44,16 +44,11 @@ class Occupied:
                 yield rows, others[rows], sign
 
     def gaps_of(self, x: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """``gaps`` for some of the pairs, one in each row."""
+        """Return (e_j - e_i) x for pairs of an active orbital i and a frozen one j, with one pair in each row."""
         result = np.zeros_like(x)
         for rows, others, sign in self.runs(first, second):
             result[rows] += sign * self.fock[np.ix_(others, others)] @ x[rows]
         return result
-
-    def gaps(self, x: np.ndarray) -> np.ndarray:
-        """(e_j - e_i) x for x of shape (active i, frozen j, fields)."""
-        active, frozen = self.fock[: self.active, : self.active], self.fock[self.active :, self.active :]
-        return frozen @ x - np.tensordot(active, x, 1)
 
 
 def _localiser(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
@@ -67,7 +62,8 @@ def _check_stable(mol: gto.Mole, spin: Occupied) -> None:
     active, frozen = np.split(spin.coefficients, [spin.active], axis=1)
     x = np.moveaxis(active.T @ mol.intor_symmetric("int1e_r") @ frozen, 0, -1)
     x = x * np.sqrt(spin.weights[:, spin.active :, None])
-    f_sum = spin.occupations[: spin.active].sum() / 2 * np.eye(3) - np.tensordot(x, spin.gaps(x), ((0, 1), (0, 1)))
+    gaps = spin.fock[spin.active :, spin.active :] @ x - np.tensordot(spin.fock[: spin.active, : spin.active], x, 1)
+    f_sum = spin.occupations[: spin.active].sum() / 2 * np.eye(3) - np.tensordot(x, gaps, ((0, 1), (0, 1)))
     modes.require_stable(np.linalg.eigvalsh(f_sum), "an f-sum", CURE)
 
 

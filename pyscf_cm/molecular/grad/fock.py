@@ -11,6 +11,7 @@ from pyscf.scf.hf import SCF
 from pyscf_cm.host import private, solvents
 from pyscf_cm.molecular.exchange.mesh import Mesh
 from pyscf_cm.molecular.grad import quadrature, xc
+from pyscf_cm.xc.functionals import Functional, Term
 
 # The modules of the mean fields and wrappers whose energy is known here.
 KNOWN = (
@@ -38,12 +39,12 @@ def exchange(mf: SCF) -> list[Exchange]:
     return [Exchange(float(weight), float(own), exchange_fit(mf)) for weight, own in parts if weight]
 
 
-def functional(mf: SCF) -> xc.Functional | None:
+def functional(mf: SCF) -> xc.OnGrid | None:
     if not mf.istype("KohnShamDFT") or private.numint(mf).libxc.xc_type(mf.xc) == "HF":
         return None
     if mf.grids.coords is None:
         mf.grids.build()
-    return xc.Functional([xc.Term(1.0, mf.xc)], mf.grids, library=private.numint(mf))
+    return xc.OnGrid(Functional([Term(1.0, mf.xc)], library=private.numint(mf)), mf.grids)
 
 
 def obstacle(mf: SCF) -> str | None:

@@ -13,7 +13,7 @@ from pyscf.scf.hf import SCF
 from pyscf.tools import finite_diff
 
 from pyscf_cm.host import atoms
-from pyscf_cm.molecular.grad.relaxation import Convergence
+from pyscf_cm.molecular.grad.orbital_response import Convergence
 from pyscf_cm.runtime import options
 
 # In bohr: balances the truncation (2e-6 Ha/bohr in a bond) against the noise of screening and of the SCF.

@@ -13,9 +13,9 @@ from pyscf.lib import logger
 from pyscf_cm.host import atoms
 from pyscf_cm.molecular import starts
 from pyscf_cm.molecular.grad import gradients
-from pyscf_cm.molecular.grad.relaxation import Convergence, Derivatives
+from pyscf_cm.molecular.grad.orbital_response import Convergence, Derivatives
 from pyscf_cm.molecular.starts import Starts
-from pyscf_cm.runtime import options
+from pyscf_cm.runtime import options, workers
 from pyscf_cm.runtime.resources import Resources
 
 DISPLACEMENT = 5e-3  # bohr
@@ -76,11 +76,11 @@ class Hessian(lib.StreamObject):
         if not method.converged:
             method.kernel()  # its density starts every other point
         slopes(method, method.mol.atom_coords(), reference := Starts())
-        results = (map if self.executor is None else self.executor.map)(
-            functools.partial(displaced, method, reference), step * np.eye(3 * count).reshape(-1, count, 3)
-        )
+        shifts = step * np.eye(3 * count).reshape(-1, count, 3)
+        results = workers.spread(self.executor, functools.partial(displaced, method, reference), shifts)
         progress = Resources(method.max_memory, logger.new_logger(self)).progress(results, 3 * count, "Hessian, rows")
-        forward, backward = np.swapaxes([[side.gradient.ravel() for side in sides] for sides in progress], 0, 1)
+        rows = [[side.gradient.ravel() for side in sides] for sides in workers.in_order(progress)]
+        forward, backward = np.swapaxes(rows, 0, 1)
         matrix = (forward - backward) / (2 * step)
         self.mol, self.de = method.mol, ((matrix + matrix.T) / 2).reshape(count, 3, count, 3).transpose(0, 2, 1, 3)
         return self.de

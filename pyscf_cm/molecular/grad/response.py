@@ -1,4 +1,4 @@
-"""How the Fock matrix answers a change Z = C Y^T + Y C^T of the density matrix, in its action on C."""
+"""The change of the Fock matrix, applied to C, under a change Z = C Y^T + Y C^T of the density matrix."""
 
 from __future__ import annotations
 
@@ -43,24 +43,24 @@ class Response:
 class SkeletonKernel:
     """``xc.Kernel.apply`` for a large closed shell, from the few functions that span the basis on each block."""
 
-    def __init__(self, mol: gto.Mole, functional: xc.Functional, orbitals: np.ndarray, resources: Resources) -> None:
-        self._orbitals, self._shared = orbitals, SharedXC(mol, functional.grids, resources, NEGLIGIBLE)
+    def __init__(self, mol: gto.Mole, on_grid: xc.OnGrid, orbitals: np.ndarray, resources: Resources) -> None:
+        self._orbitals, self._shared = orbitals, SharedXC(mol, on_grid.grids, resources, NEGLIGIBLE)
 
         def prepare(entry: Part) -> tuple[skeleton.Skeleton, np.ndarray, np.ndarray]:
             weights, part = entry
             few = part.expand @ orbitals[part.alive]
             rho = skeleton.densities((2 * few @ few.T)[None], part.values)
-            return part, few, functional.derivatives(rho, 2)[2][0, :, 0] * weights
+            return part, few, on_grid.functional.derivatives(rho, 2)[2][0, :, 0] * weights
 
         self._parts = list(thread_map(prepare, self._shared.parts, self._shared.workers))
 
     @classmethod
     def if_it_serves(
-        cls, mol: gto.Mole, functional: xc.Functional, orbitals: xc.Orbitals, resources: Resources
+        cls, mol: gto.Mole, on_grid: xc.OnGrid, orbitals: xc.Orbitals, resources: Resources
     ) -> SkeletonKernel | None:
-        has_tau = any(functional.library.libxc.xc_type(term.xc) == "MGGA" for term in functional.terms)
-        fits = resources.count(0, SharedXC.memory(mol, functional.grids), 2) == 2
-        return cls(mol, functional, orbitals[0], resources) if fits and not has_tau and len(orbitals) == 1 else None
+        has_tau = any(on_grid.functional.library.libxc.xc_type(term.xc) == "MGGA" for term in on_grid.functional.terms)
+        fits = resources.count(0, SharedXC.memory(mol, on_grid.grids), 2) == 2
+        return cls(mol, on_grid, orbitals[0], resources) if fits and not has_tau and len(orbitals) == 1 else None
 
     def apply(self, partners: xc.Orbitals) -> list[np.ndarray]:
         def on_block(entry: tuple[skeleton.Skeleton, np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

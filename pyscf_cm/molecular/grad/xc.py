@@ -11,32 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 from pyscf import dft, gto
-from pyscf.dft import numint
 
-from pyscf_cm.core import functionals
-from pyscf_cm.core.functionals import Term
 from pyscf_cm.host import atoms
 from pyscf_cm.molecular.grad import quadrature
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.resources import Resources, thread_map
-
-LEAST_DENSITY = 1e-11
+from pyscf_cm.xc.functionals import Functional
 
 Orbitals = Sequence[np.ndarray]  # (AO, occupied) for each spin; a single one holds two electrons in each
 
 
-class Functional(NamedTuple):
-    terms: Sequence[Term]
-    grids: dft.Grids
-    omega: float | None = None  # for those that have a range
-    library: numint.NumInt = functionals.LIBXC
+class OnGrid(NamedTuple):
+    """A functional, and the grid on which it is integrated."""
 
-    def derivatives(self, rho: np.ndarray, order: int) -> list[np.ndarray]:
-        """The energy per volume, and its first ``order`` derivatives by the density."""
-        result = functionals.weighted_sum(self.terms, rho, order, LEAST_DENSITY, self.omega, self.library)
-        if not all(np.isfinite(part).all() for part in result):
-            raise FloatingPointError("libxc's derivatives are not finite on this density. Try another grid.")
-        return result
+    functional: Functional
+    grids: dft.Grids
 
 
 def _on_points(orbitals: Orbitals, alive: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
@@ -73,23 +62,23 @@ def _workers(mol: gto.Mole, resources: Resources) -> int:
 
 
 def slope(
-    mol: gto.Mole, functional: Functional, orbitals: Orbitals, resources: Resources
+    mol: gto.Mole, on_grid: OnGrid, orbitals: Orbitals, resources: Resources
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """dE/dR at fixed coefficients, and V C for each spin."""
-    filling, centres, motion = 2 / len(orbitals), atoms.owners(mol, mol), quadrature.Motion(functional.grids)
+    filling, centres, motion = 2 / len(orbitals), atoms.owners(mol, mol), quadrature.Motion(on_grid.grids)
     stacked = np.hstack(orbitals)
 
     def on_block(block: quadrature.Block) -> tuple[np.ndarray, np.ndarray]:
         alive, values = grid.living_values(mol, block.points, 2)
         psi = _on_points(orbitals, alive, values)
-        energy, potential = functional.derivatives(filling * _density(psi, psi), 1)
+        energy, potential = on_grid.functional.derivatives(filling * _density(psi, psi), 1)
         acted = np.concatenate(list(map(_acting, potential * block.weights, psi)), axis=1)
         gradient = motion.of_functions(block.owner, centres[alive], values, 2 * filling * stacked[alive] @ acted)
         gradient += motion.of_weights(block.owner, block.points, energy * block.weights)
         return gradient, _matrix_elements(mol.nao, alive, values, acted)
 
     gradient, applied = np.zeros((mol.natm, 3)), np.zeros_like(stacked)
-    blocks = quadrature.blocks(functional.grids)
+    blocks = quadrature.blocks(on_grid.grids)
     for share, elements in resources.map(on_block, blocks, _workers(mol, resources), "functional's forces, blocks"):
         gradient += share
         applied += elements
@@ -106,18 +95,18 @@ class _Prepared(NamedTuple):
 class Kernel:
     """The mean field's own functional, to second order about its density."""
 
-    def __init__(self, mol: gto.Mole, functional: Functional, orbitals: Orbitals, resources: Resources) -> None:
+    def __init__(self, mol: gto.Mole, on_grid: OnGrid, orbitals: Orbitals, resources: Resources) -> None:
         self._mol, self._orbitals, self._resources = mol, orbitals, resources
-        self._filling, self._motion = 2 / len(orbitals), quadrature.Motion(functional.grids)
-        size = 32 * functional.grids.size * (mol.nao + sum(c.shape[1] for c in orbitals))
+        self._filling, self._motion = 2 / len(orbitals), quadrature.Motion(on_grid.grids)
+        size = 32 * on_grid.grids.size * (mol.nao + sum(c.shape[1] for c in orbitals))
         keep, self._workers = resources.count(0, size, 2) == 2, _workers(mol, resources)
 
         def prepare(block: quadrature.Block) -> _Prepared:
             basis = self._basis(block, 1)
-            _, potential, kernel = functional.derivatives(self._filling * _density(basis[2], basis[2]), 2)
+            _, potential, kernel = on_grid.functional.derivatives(self._filling * _density(basis[2], basis[2]), 2)
             return _Prepared(block, potential * block.weights, kernel * block.weights, basis if keep else None)
 
-        self._parts = list(resources.map(prepare, quadrature.blocks(functional.grids), self._workers, "kernel, blocks"))
+        self._parts = list(resources.map(prepare, quadrature.blocks(on_grid.grids), self._workers, "kernel, blocks"))
 
     def _basis(self, block: quadrature.Block, derivatives: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         alive, values = grid.living_values(self._mol, block.points, derivatives)

@@ -1,4 +1,4 @@
-"""All that a large system leaves out, at each setting of the option ``cuts``. docs/large.md shows what each costs."""
+"""The thresholds for what a large system leaves out, at each setting of the option ``cuts``."""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ def _lowered(angular: int, degree: int) -> np.ndarray:
     )
 
 
-class Source(NamedTuple):
+class FittingPrimitive(NamedTuple):
     """The part of one degree of a primitive in a fitting shell, with the constants of its Coulomb integrals."""
 
     shell: int
@@ -56,7 +56,7 @@ def forms(auxmol: gto.Mole) -> list[np.ndarray]:
     ]
 
 
-def sources(auxmol: gto.Mole) -> list[Source]:
+def sources(auxmol: gto.Mole) -> list[FittingPrimitive]:
     found = []
     for shell in range(auxmol.nbas):
         angular = auxmol.bas_angular(shell)
@@ -68,5 +68,5 @@ def sources(auxmol: gto.Mole) -> list[Source]:
             )
             for q, row in zip(auxmol.bas_exp(shell), coefficients(auxmol, shell), strict=True):
                 factor = (-1) ** degree * 2 * np.pi / q**1.5 / (2 * q) ** ((angular + degree) / 2)
-                found.append(Source(shell, degree, q, np.kron(factor * row, mixing)))
+                found.append(FittingPrimitive(shell, degree, q, np.kron(factor * row, mixing)))
     return found

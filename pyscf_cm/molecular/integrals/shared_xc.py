@@ -10,10 +10,10 @@ from pyscf.dft import numint
 from pyscf.lib import logger
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.core import functionals
 from pyscf_cm.host import mean_field
 from pyscf_cm.molecular.integrals import grid, skeleton
 from pyscf_cm.runtime.resources import Resources, thread_map
+from pyscf_cm.xc import functionals
 
 NEGLIGIBLE = 1e-15  # squared norm left out of a function on a block; energies then agree with PySCF's to 1e-8 Ha
 LARGEST_SKELETON = 300  # functions, for the estimate of memory

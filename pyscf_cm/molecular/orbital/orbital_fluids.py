@@ -115,7 +115,7 @@ def _add_pairs(total: np.ndarray, first: np.ndarray, second: np.ndarray, shares:
 
 
 @dataclass(frozen=True)
-class Job:
+class FluidProblem:
     mol: gto.Mole
     fit: CoulombFit
     order: int

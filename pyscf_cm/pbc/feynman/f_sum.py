@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyscf_cm.core import linalg
-from pyscf_cm.pbc.feynman.sheet import Sheet
 from pyscf_cm.pbc.feynman.sites import fill
+from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.state import Projectors
@@ -63,7 +63,7 @@ def _products(site: NaturalOrbitals, sign: int) -> np.ndarray:
 
 
 def build(
-    sheet: Sheet, atoms: list[Projectors], lattice: Lattice, top: float, cutoff: float, resources: Resources
+    sheet: SpinChannel, atoms: list[Projectors], lattice: Lattice, top: float, cutoff: float, resources: Resources
 ) -> FSum:
     widest = 2 * np.sqrt(2 * cutoff)
     reach = np.floor(lattice.extent(widest) + 1e-9).astype(int)

@@ -10,9 +10,9 @@ import numpy as np
 from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, sheet
-from pyscf_cm.pbc.feynman.sheet import Sheet
-from pyscf_cm.pbc.q_loop import ActiveModes, Task
+from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, spin_channel
+from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
+from pyscf_cm.pbc.q_loop import ActiveModes, QTask
 from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.reciprocal.zone import Grid
@@ -44,13 +44,13 @@ class Settings:
 
 @dataclass(frozen=True)
 class Spin:
-    here: Sheet
-    there: Sheet
+    here: SpinChannel
+    there: SpinChannel
     f_sum: f_sum.FSum
 
 
 @dataclass(frozen=True)
-class Source:
+class BandPairs:
     """All that is needed for every q that leads from one k mesh to one other."""
 
     settings: Settings
@@ -155,8 +155,8 @@ def footprint(
 class FeynmanFluid:
     def __init__(self, ground: CrystalState, grid: Grid, settings: Settings, resources: Resources) -> None:
         self.ground, self.grid, self.settings, self.resources = ground, grid, settings, resources
-        self._bases: dict[bool, list[tuple[Sheet, f_sum.FSum]]] = {}
-        self._last: tuple[Grid, Source] | None = None
+        self._bases: dict[bool, list[tuple[SpinChannel, f_sum.FSum]]] = {}
+        self._last: tuple[Grid, BandPairs] | None = None
 
     @property
     def memory_per_q(self) -> float:
@@ -166,7 +166,7 @@ class FeynmanFluid:
     def _new_bands(self) -> BandSolver:
         return self.ground.host.new_bands(self.ground, self.resources)
 
-    def _sheets(self, grid: Grid, at_hand: bool) -> list[Sheet]:
+    def _sheets(self, grid: Grid, at_hand: bool) -> list[SpinChannel]:
         ground, settings = self.ground, self.settings
         if at_hand:
             samples = sampling.from_mean_field(ground, grid, settings.window)
@@ -178,11 +178,11 @@ class FeynmanFluid:
             samples = [replace(sample, zone=zone.of(grid, None, time_reversal=False)) for sample in samples]
         filled = [sample for sample, spin in zip(samples, ground.spins, strict=True) if _has_electrons(spin)]
         return [
-            sheet.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen)
+            spin_channel.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen)
             for sample in filled
         ]
 
-    def _base(self, at_hand: bool) -> list[tuple[Sheet, f_sum.FSum]]:
+    def _base(self, at_hand: bool) -> list[tuple[SpinChannel, f_sum.FSum]]:
         if at_hand not in self._bases:
             settings, atoms = self.settings, self.ground.host.projectors()
             self._bases[at_hand] = [
@@ -191,7 +191,7 @@ class FeynmanFluid:
             ]
         return self._bases[at_hand]
 
-    def _source(self, q: np.ndarray) -> Source:
+    def _source(self, q: np.ndarray) -> BandPairs:
         target = self.grid.moved(q)
         if self._last is not None and self._last[0].holds(np.array(target.origin)):
             return self._last[1]
@@ -203,13 +203,13 @@ class FeynmanFluid:
         base = self._base(sampling.is_at_hand(self.ground, self.grid) and self.grid.holds(q + target.origin))
         others = [here for here, _ in base] if stays else self._sheets(target, at_hand=False)
         spins = [Spin(here, there, rule) for (here, rule), there in zip(base, others, strict=True)]
-        self._last = target, Source(self.settings, spins, self.resources.workers(0, self.memory_per_q))
+        self._last = target, BandPairs(self.settings, spins, self.resources.workers(0, self.memory_per_q))
         return self._last[1]
 
-    def solvers(self, qs: np.ndarray) -> Iterator[Task]:
+    def solvers(self, qs: np.ndarray) -> Iterator[QTask]:
         if not isinstance(self.settings.cut, coulomb.Sphere) and not qs.any(axis=1).all():
             raise ValueError("The Feynman fluid has no modes at q = 0. Take a small q, or use dielectric_tensor().")
-        return (Task(self._source(q), q) for q in qs)
+        return (QTask(self._source(q), q) for q in qs)
 
 
 def _has_electrons(points: list[KPoint]) -> bool:

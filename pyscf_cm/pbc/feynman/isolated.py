@@ -13,7 +13,7 @@ import scipy.linalg
 
 from pyscf_cm.core import modes
 from pyscf_cm.pbc.feynman import f_sum, pairs
-from pyscf_cm.pbc.feynman.sheet import Sheet
+from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.runtime.compiled import kernel
 
@@ -65,7 +65,7 @@ def _real_rows(x: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    sheet: Sheet,
+    sheet: SpinChannel,
     rule: f_sum.FSum,
     miller: np.ndarray,
     waves: np.ndarray,

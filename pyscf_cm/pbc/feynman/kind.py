@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from pyscf_cm import kinds
 from pyscf_cm.pbc import semicore, vacuum
-from pyscf_cm.pbc.feynman import meshes, sampling, sheet
+from pyscf_cm.pbc.feynman import meshes, sampling, spin_channel
 from pyscf_cm.pbc.feynman.fluid import FeynmanFluid, Settings, memory
-from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, Job
+from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, FluidInput
 from pyscf_cm.pbc.reciprocal import qmesh
 from pyscf_cm.pbc.reciprocal.coulomb import Sphere, Truncation
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
@@ -88,14 +88,14 @@ class Feynman(CrystalKind[CrystalState]):
             self._check_window(ground, warn)
         semicore.settle(ground, self.frozen or 0, warn)
 
-    def for_response(self, job: Job) -> Feynman:
+    def for_response(self, job: FluidInput) -> Feynman:
         """Active semicore bands stiffen the fluid: they would put lithium's plasmon too high by half."""
         return replace(self, frozen=kinds.ChemicalCore(job.ground.atoms.semicore)) if self.frozen is None else self
 
-    def _frozen(self, job: Job) -> int:
+    def _frozen(self, job: FluidInput) -> int:
         return job.once(f"frozen {self.frozen}", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
 
-    def cut(self, job: Job) -> Truncation | None:
+    def cut(self, job: FluidInput) -> Truncation | None:
         found = job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
         if isinstance(found, Sphere) and (self.window or self._grid(job.ground).size > 1):
             raise ValueError(
@@ -103,7 +103,7 @@ class Feynman(CrystalKind[CrystalState]):
             )
         return found
 
-    def _flat(self, job: Job) -> tuple[int, ...]:
+    def _flat(self, job: FluidInput) -> tuple[int, ...]:
         """The axes along which the q mesh is not shifted. To spare new bands, the odd ones are not."""
         flat, kmesh = cut.axes if (cut := self.cut(job)) else (), self._grid(job.ground).mesh
         odd = {axis for axis in range(3) if kmesh[axis] % 2}
@@ -111,7 +111,7 @@ class Feynman(CrystalKind[CrystalState]):
             return tuple(sorted({*flat, *odd}))
         return flat
 
-    def q_points(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    def q_points(self, job: FluidInput) -> tuple[np.ndarray, np.ndarray]:
         if self.qpoints is None:
             return qmesh.shifted(self.qmesh_used(job), self.rotations(job), self._flat(job))
         points = np.array(self.qpoints)
@@ -119,7 +119,7 @@ class Feynman(CrystalKind[CrystalState]):
             raise ValueError("Across a vacuum q must be zero. Mend qpoints, or give coulomb='periodic'.")
         return qmesh.independent(points, self.rotations(job))
 
-    def qmesh_used(self, job: Job) -> Mesh:
+    def qmesh_used(self, job: FluidInput) -> Mesh:
         if self.qpoints is not None:
             return meshes.extent(self.qpoints)
         cut, mesh = (
@@ -129,7 +129,7 @@ class Feynman(CrystalKind[CrystalState]):
         a, b, c = (1 if cut and axis in cut.axes else size for axis, size in enumerate(mesh))
         return a, b, c
 
-    def held(self, job: Job) -> dict[str, object]:
+    def held(self, job: FluidInput) -> dict[str, object]:
         coulomb = self.coulomb if isinstance(self.coulomb, float) else "cut" if self.cut(job) else "periodic"
         mesh = {} if self.qpoints is None else {"qmesh": None}
         return {**super().held(job), "taper": self.taper_used, "coulomb": coulomb, **mesh}
@@ -150,7 +150,7 @@ class Feynman(CrystalKind[CrystalState]):
                 "then unstable. Compare with a narrower window."
             )
 
-    def automatic_cutoff(self, job: Job) -> float:
+    def automatic_cutoff(self, job: FluidInput) -> float:
         if job.omega is not None:
             return max(LEAST_CUTOFF, CUTOFF_OVER_OMEGA2 * job.omega**2)
         ground, frozen = job.ground, self._frozen(job)
@@ -171,14 +171,14 @@ class Feynman(CrystalKind[CrystalState]):
     def divergence(self, omega: float | str | None) -> str:
         return self.exxdiv or ("ewald" if omega is None else FROM_FLUID)
 
-    def _settings(self, job: Job, cutoff: float) -> Settings:
-        top = job.once("bands' cutoff", lambda: sheet.orbital_cutoff(job.ground))
+    def _settings(self, job: FluidInput, cutoff: float) -> Settings:
+        top = job.once("bands' cutoff", lambda: spin_channel.orbital_cutoff(job.ground))
         return Settings(
             job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job),
             self.precision == "single",
         )  # fmt: skip
 
-    def _require_memory(self, job: Job, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
+    def _require_memory(self, job: FluidInput, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
         """For the bands on the k mesh, and on its copies at these shifts."""
         grid, settings = self._grid(job.ground), self._settings(job, cutoff)
         stored, work = memory(job.ground, grid, settings)
@@ -186,7 +186,7 @@ class Feynman(CrystalKind[CrystalState]):
         name = f"The Feynman fluid with ke_cutoff={cutoff:g} on the k mesh {grid.mesh}"
         job.resources.require(stored + work, name, "lower ke_cutoff, kmesh or window")
 
-    def plan_memory(self, job: Job, cutoff: float) -> None:
+    def plan_memory(self, job: FluidInput, cutoff: float) -> None:
         ground, grid = job.ground, self._grid(job.ground)
         mesh = self.qmesh_used(job)
         if not (stays := self.qpoints is not None or meshes.stays_on_mesh(grid.mesh, mesh, self._flat(job))):
@@ -200,14 +200,14 @@ class Feynman(CrystalKind[CrystalState]):
                 f"atom. Use a denser k mesh, or a qmesh with a spacing of {widest}/bohr or less."
             )
 
-    def check_exchange(self, job: Job) -> None:
+    def check_exchange(self, job: FluidInput) -> None:
         if job.omega is not None and (cutoff := self.cutoff(job)) < CUTOFF_FOR_EXCHANGE * job.omega**2:
             raise ValueError(
                 f"ke_cutoff={cutoff:g} cuts off the interaction at omega={job.omega:g}, and so the exchange in e_tot. "
                 f"Use {CUTOFF_OVER_OMEGA2 * job.omega**2:.3g} Ha."
             )
 
-    def _warn_of_meshes(self, job: Job) -> None:
+    def _warn_of_meshes(self, job: FluidInput) -> None:
         mesh = self._grid(job.ground).mesh
         if job.ground.is_metal and (step := meshes.widest_step(job.ground, mesh)) > METAL_STEP:
             job.warn(
@@ -215,11 +215,11 @@ class Feynman(CrystalKind[CrystalState]):
                 f"surface needs {METAL_STEP} or less. Use a denser k mesh, or kmesh."
             )
 
-    def fluid(self, job: Job, cutoff: float) -> FeynmanFluid:
+    def fluid(self, job: FluidInput, cutoff: float) -> FeynmanFluid:
         """It is not kept, since it holds the bands on plane waves."""
         return FeynmanFluid(job.ground, self._grid(job.ground), self._settings(job, cutoff), job.resources)
 
-    def fluid_at_any_q(self, job: Job, cutoff: float) -> FeynmanFluid:
+    def fluid_at_any_q(self, job: FluidInput, cutoff: float) -> FeynmanFluid:
         probed = replace(self, taper=0, coulomb="periodic", precision="double")
         probed._require_memory(job, cutoff, [ANY_Q] * 2)
         self._warn_of_meshes(job)
@@ -233,12 +233,12 @@ class Feynman(CrystalKind[CrystalState]):
                 )
         return probed.fluid(job, cutoff)
 
-    def rotations(self, job: Job) -> list[np.ndarray]:
+    def rotations(self, job: FluidInput) -> list[np.ndarray]:
         grid = self._grid(job.ground)
         kept = job.once("rotations", lambda: qmesh.true_rotations(job.ground))
         return [rotation for rotation in kept if grid.is_kept_by(rotation) or grid.is_kept_by(-rotation)]
 
-    def fingerprint(self, job: Job) -> object:
+    def fingerprint(self, job: FluidInput) -> object:
         plain: tuple[object, ...] = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
         if isinstance(self.cut(job), Sphere):  # an energy that was stored without this mark may be wrong
             plain += ("density of the bands",)
@@ -250,7 +250,7 @@ class Feynman(CrystalKind[CrystalState]):
             else plain
         )
 
-    def dielectric_tensor(self, job: Job, local_fields: bool) -> np.ndarray:
+    def dielectric_tensor(self, job: FluidInput, local_fields: bool) -> np.ndarray:
         ground, mesh = job.ground, self._grid(job.ground).mesh
         if ground.is_metal:
             raise NotImplementedError(

@@ -21,7 +21,7 @@ import numpy as np
 from pyscf_cm.core import linalg
 from pyscf_cm.pbc.feynman.elements import Elements, in_tiles
 from pyscf_cm.pbc.feynman.little_group import LittleGroup
-from pyscf_cm.pbc.feynman.sheet import Sheet
+from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 from pyscf_cm.runtime.resources import thread_map
 
@@ -79,7 +79,9 @@ def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarr
     return abs(rises), shares * ((abs(rises) > LEAST_GAP) & (shares > LEAST_SHARE))
 
 
-def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elements: Elements, window: float) -> Sums:
+def _along(
+    steps: list[Step], first: SpinChannel, second: SpinChannel, q: np.ndarray, elements: Elements, window: float
+) -> Sums:
     size = len(elements.places[0])
     blocked_sum, stiffening, left_out = _Gram(size), _Gram(size), np.zeros(size)
     gaps, amplitudes = [np.zeros(0)], [np.zeros((0, size), dtype=complex)]
@@ -112,7 +114,8 @@ def _along(steps: list[Step], first: Sheet, second: Sheet, q: np.ndarray, elemen
 
 
 def sums(
-    first: Sheet, second: Sheet, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float, threads: int = 1,
+    first: SpinChannel, second: SpinChannel, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float,
+    threads: int = 1,
     single: bool = False,
 ) -> Sums:  # fmt: skip
     elements = Elements(miller, mesh, first.lattice.volume, single)

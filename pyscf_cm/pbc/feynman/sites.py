@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from pyscf_cm.pbc import natural_orbitals
-from pyscf_cm.pbc.feynman.sheet import Sheet
+from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
 from pyscf_cm.pbc.reciprocal import symmetry
 from pyscf_cm.pbc.reciprocal.symmetry import Operation
@@ -32,7 +32,7 @@ def _symmetrise(sites: list[NaturalOrbitals], operations: list[Operation]) -> No
             site.absorb(rows)
 
 
-def fill(sites: list[NaturalOrbitals], sheet: Sheet, resources: Resources) -> None:
+def fill(sites: list[NaturalOrbitals], sheet: SpinChannel, resources: Resources) -> None:
     operations = sheet.zone.spatial
     symmetric = all(site.is_kept_by(operation.rotation) for site in sites for operation in operations)
     parts = list(sheet.occupied(whole_stars=not symmetric)) if sites else []

@@ -17,7 +17,7 @@ from pyscf_cm.runtime import options
 # Beyond these, the energy and the dielectric tensor can be off by more than about 2%: see docs/benchmarks.md.
 DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.03, 0.008
 
-Job = kinds.Job[GroundState]  # it needs the mean field and its Gaussians
+FluidInput = kinds.FluidInput[GroundState]  # it needs the mean field and its Gaussians
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class WannierFluids(CrystalKind[GroundState]):
             )
         self._kmesh(ground)
 
-    def automatic_cutoff(self, job: Job) -> float:
+    def automatic_cutoff(self, job: FluidInput) -> float:
         return min(orbital_fluids.DEFAULT_CUTOFF, job.ground.orbital_cutoff)
 
-    def cutoff(self, job: Job) -> float:
+    def cutoff(self, job: FluidInput) -> float:
         cutoff, most = super().cutoff(job), job.ground.orbital_cutoff
         if cutoff > most:
             raise ValueError(f"With orbital fluids ke_cutoff can be at most the orbitals' cutoff, {most:.4g} Ha.")
@@ -66,19 +66,19 @@ class WannierFluids(CrystalKind[GroundState]):
     def divergence(self, omega: float | str | None) -> str:
         return self.exxdiv or ("ewald" if omega is None else "vcut-ws")
 
-    def plan_memory(self, job: Job, cutoff: float) -> None:
+    def plan_memory(self, job: FluidInput, cutoff: float) -> None:
         orbital_fluids.plan_memory(job.ground, self._kmesh(job.ground), self.order, job.resources)
 
-    def wannier_functions(self, job: Job) -> wannier.Wannier:
+    def wannier_functions(self, job: FluidInput) -> wannier.Wannier:
         self.plan_memory(job, self.cutoff(job))
         mesh, guide = self._kmesh(job.ground), None if job.guide is None else np.asarray(job.guide)
         return job.once("Wannier functions", lambda: wannier.localise(job.ground, mesh, guide, job.resources))
 
-    def guide(self, job: Job) -> kinds.Guide:
+    def guide(self, job: FluidInput) -> kinds.Guide:
         earlier = job.results.get("Wannier functions")
         return earlier.orbitals if isinstance(earlier, wannier.Wannier) else job.guide
 
-    def fluid(self, job: Job, cutoff: float) -> orbital_fluids.OrbitalFluids:
+    def fluid(self, job: FluidInput, cutoff: float) -> orbital_fluids.OrbitalFluids:
         fluid = job.once(
             "fluid",
             lambda: orbital_fluids.OrbitalFluids(
@@ -88,25 +88,25 @@ class WannierFluids(CrystalKind[GroundState]):
         self._warn_if_wide(job, fluid.distortion, DISTORTED_ENERGY, "the energy")
         return fluid
 
-    def _warn_if_wide(self, job: Job, distortion: float, limit: float, result: str) -> None:
+    def _warn_if_wide(self, job: FluidInput, distortion: float, limit: float, result: str) -> None:
         if distortion > limit:
             job.warn(
                 f"The Wannier functions are too wide for the k mesh {self._kmesh(job.ground)} (distortion "
                 f"{distortion:.3f}, above {limit}), so {result} is not converged. Give a denser kmesh."
             )
 
-    def warn_of_stored_energy(self, job: Job) -> None:
+    def warn_of_stored_energy(self, job: FluidInput) -> None:
         distortion = job.once("distortion", lambda: orbital_fluids.distortion(self.wannier_functions(job)))
         self._warn_if_wide(job, distortion, DISTORTED_ENERGY, "the energy")
 
-    def warn_of_response(self, job: Job) -> None:
+    def warn_of_response(self, job: FluidInput) -> None:
         distortion = self.fluid(job, self.cutoff(job)).distortion
         self._warn_if_wide(job, distortion, DISTORTED_RESPONSE, "the dielectric tensor")
 
-    def fingerprint(self, job: Job) -> object:
+    def fingerprint(self, job: FluidInput) -> object:
         return self.order, self._kmesh(job.ground)
 
-    def signature(self, job: Job) -> list[float]:
+    def signature(self, job: FluidInput) -> list[float]:
         return [self.wannier_functions(job).total_spread / job.ground.electrons]
 
     def check_extrapolation(self) -> None:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import spglib
 
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
+from pyscf_cm.structure import space_groups
 
 POSITION_ERROR = 1e-5  # bohr
 
@@ -52,12 +51,11 @@ IDENTITY = Operation(np.eye(3, dtype=int), np.zeros(3))
 
 def space_group(lattice: Lattice, labels: Sequence[str], positions: np.ndarray) -> list[Operation]:
     """That of the atoms alone. A ground state may have less."""
-    species = np.unique(labels, return_inverse=True)[1]
-    crystal = lattice.vectors.tolist(), (positions @ np.linalg.inv(lattice.vectors)).tolist(), species.tolist()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it fails
-        group = spglib.get_symmetry(crystal, symprec=POSITION_ERROR) if len(labels) else None
-    return [IDENTITY] if group is None else list(map(Operation, group["rotations"], group["translations"]))
+    if not len(labels):
+        return [IDENTITY]
+    crystal = lattice.vectors, positions @ np.linalg.inv(lattice.vectors), np.unique(labels, return_inverse=True)[1]
+    group = space_groups.dataset(crystal, POSITION_ERROR)
+    return list(map(Operation, group.rotations, group.translations))
 
 
 def average_spectrum(spectrum: np.ndarray, miller: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:

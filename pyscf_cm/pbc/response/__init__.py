@@ -1,1 +1,1 @@
-"""What the modes give beside the energy: spectra, and layers far apart."""
+"""The response of a crystal: its spectra, and the attraction of layers that are far apart."""

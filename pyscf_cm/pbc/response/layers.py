@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from pyscf_cm.core import modes
-from pyscf_cm.pbc.kind import Job
+from pyscf_cm.pbc.kind import FluidInput
 from pyscf_cm.pbc.q_loop import Fluid
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.coulomb import Cut
@@ -53,7 +53,7 @@ def _directions(lattice: Lattice, rotations: list[np.ndarray]) -> np.ndarray:
 
 
 def interaction(
-    job: Job, fluid: Fluid, cutoff: float, rotations: list[np.ndarray], centre: float, distances: np.ndarray
+    job: FluidInput, fluid: Fluid, cutoff: float, rotations: list[np.ndarray], centre: float, distances: np.ndarray
 ) -> np.ndarray:
     """Per cell, for each distance between the layers' centres."""
     lattice, omega = job.ground.lattice, job.omega

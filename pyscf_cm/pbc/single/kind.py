@@ -16,13 +16,11 @@ from pyscf_cm.pbc.single import single_fluid
 # The dielectric tensor is off by several percent unless the k mesh's supercell is this wide, in bohr.
 LEAST_SUPERCELL = 15.0
 
-Job = kinds.Job[GroundState]  # it needs the mean field and its Gaussians
+FluidInput = kinds.FluidInput[GroundState]  # it needs the mean field and its Gaussians
 
 
 @dataclass(frozen=True)
 class OneFluid(CrystalKind[GroundState]):
-    tolerated = ("order",)
-
     def check(self, ground: GroundState, warn: kinds.Warn) -> None:
         if ground.is_metal:
             warn(
@@ -30,23 +28,23 @@ class OneFluid(CrystalKind[GroundState]):
                 "dispersion is that of an insulator. Use fluids='feynman'."
             )
 
-    def automatic_cutoff(self, job: Job) -> float:
+    def automatic_cutoff(self, job: FluidInput) -> float:
         per_electron = job.once("kinetic energy", job.ground.kinetic_energy) / job.ground.electrons
         return float(max(2, round(single_fluid.CUTOFF_OVER_KINETIC * per_electron)))
 
-    def plan_memory(self, job: Job, cutoff: float) -> None:
+    def plan_memory(self, job: FluidInput, cutoff: float) -> None:
         single_fluid.plan_memory(job.ground, cutoff, job.resources)
 
-    def fluid(self, job: Job, cutoff: float) -> single_fluid.SingleFluid:
+    def fluid(self, job: FluidInput, cutoff: float) -> single_fluid.SingleFluid:
         return job.once(f"fluid {cutoff}", lambda: single_fluid.build(job.ground, cutoff, job.omega, job.resources))
 
-    def rotations(self, job: Job) -> list[np.ndarray]:
+    def rotations(self, job: FluidInput) -> list[np.ndarray]:
         return job.once("rotations", lambda: qmesh.true_rotations(job.ground))
 
-    def fingerprint(self, job: Job) -> object:
+    def fingerprint(self, job: FluidInput) -> object:
         return False
 
-    def for_response(self, job: Job) -> OneFluid:
+    def for_response(self, job: FluidInput) -> OneFluid:
         if job.ground.is_metal:
             raise NotImplementedError(
                 "This is a metal, and one fluid opens a gap in it, which would give it the response of an insulator. "
@@ -54,7 +52,7 @@ class OneFluid(CrystalKind[GroundState]):
             )
         return self
 
-    def warn_of_response(self, job: Job) -> None:
+    def warn_of_response(self, job: FluidInput) -> None:
         mesh = job.ground.kmesh
         if not mesh or min(mesh) < 2 or Supercell(job.ground.lattice, mesh).shortest < LEAST_SUPERCELL:
             job.warn(

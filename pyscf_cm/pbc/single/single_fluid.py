@@ -16,7 +16,7 @@ from pyscf_cm.core import linalg, modes
 from pyscf_cm.pbc import natural_orbitals
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 from pyscf_cm.pbc.hosts.gaussian.ground_state import GroundState
-from pyscf_cm.pbc.q_loop import Task
+from pyscf_cm.pbc.q_loop import QTask
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 from pyscf_cm.pbc.single import fields
@@ -105,8 +105,8 @@ class SingleFluid:
     def modes_at(self, q: np.ndarray) -> modes.Modes:
         return modes.join([self._spin_modes(spin, q) for spin in self.spins])
 
-    def solvers(self, qs: np.ndarray) -> Iterator[Task]:
-        return (Task(self, q) for q in qs)
+    def solvers(self, qs: np.ndarray) -> Iterator[QTask]:
+        return (QTask(self, q) for q in qs)
 
     @property
     def memory_per_q(self) -> float:

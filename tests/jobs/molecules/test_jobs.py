@@ -19,7 +19,7 @@ from pytest import approx
 import pyscf_cm
 from pyscf_cm import WCM
 from pyscf_cm.host import atoms
-from pyscf_cm.recipes import scf_runs
+from pyscf_cm.methods.gaussians import scf_runs
 
 BASIS = "6-31g"
 
@@ -97,7 +97,7 @@ def test_a_minimum_gets_the_symmetry_that_it_has_gained():
 
 @pytest.mark.slow
 def test_a_saddle_is_reported_and_followed():
-    calc = WCM(molecule("H 0 0 -0.8; H 0 0 0; H 0 0 0.8", BASIS, charge=1)).optimise()
+    calc = WCM(molecule("H 0 0 -0.8; H 0 0 0; H 0 0 0.8", BASIS, charge=1)).optimise(keep_symmetry=True)
     saddle = calc.vibrations()
     assert len(saddle.imaginary) == 2 and "imaginary" in str(saddle)
     lowest = calc.vibrations(follow=True)
@@ -202,7 +202,7 @@ def test_a_counterpoise_correction_resumes(runs, tmp_path):
 def test_a_folder_of_version_1_opens_in_any_process(tmp_path):
     shutil.copytree(Path(__file__).with_name("folder_version_1"), tmp_path, dirs_exist_ok=True)
     code = (
-        "import sys, pyscf_cm; from pyscf import gto; pyscf_cm.recipes.scf_runs.rough_steps.solve = None\n"
+        "import sys, pyscf_cm; from pyscf import gto; pyscf_cm.methods.gaussians.scf_runs.rough_steps.solve = None\n"
         "mol = gto.M(atom='He 0 0 0; H 0 0 0.8', charge=1, basis='6-31g', verbose=0)\n"
         "calc, kept = pyscf_cm.WCM(mol), sys.argv[1]\n"
         "binding = calc.interaction_energy([[0], [1]], charges=[0, 1], folder=kept).total\n"

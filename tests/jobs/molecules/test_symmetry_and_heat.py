@@ -15,8 +15,9 @@ from scipy.spatial.transform import Rotation
 
 from pyscf_cm import WCM
 from pyscf_cm.host import atoms
-from pyscf_cm.jobs.molecules import displacements, point_group, scan
+from pyscf_cm.jobs.molecules import displacements, scan
 from pyscf_cm.jobs.molecules.modes import Vibrations
+from pyscf_cm.structure import point_group
 
 # The symmetry number, and the most gradients that a Hessian may take.
 SHAPES = {

@@ -18,7 +18,8 @@ from pyscf_cm import WCM
 from pyscf_cm.ase import WCMCalculator
 from pyscf_cm.cli import command
 from pyscf_cm.host import spin
-from pyscf_cm.jobs.molecules import point_group, saddles
+from pyscf_cm.jobs.molecules import saddles
+from pyscf_cm.structure import point_group
 
 PLANAR = "N 0 0 0; H 1 0 0; H -0.5 0.8660254 0; H -0.5 -0.8660254 0"
 BOHR = 0.52917721

@@ -18,7 +18,7 @@ from structures import UREA_SITES, graphite, hydrogen, unimodular, urea
 from pyscf_cm import solids
 from pyscf_cm.ase import WCMCalculator
 from pyscf_cm.jobs import steps
-from pyscf_cm.jobs.solids import runs
+from pyscf_cm.methods.plane_waves import runs
 from pyscf_cm.pbc.hosts.espresso import choices
 from pyscf_cm.structure import bonding, symmetry
 
@@ -61,7 +61,7 @@ class Planned(Exception):
 def no_runs(monkeypatch):
     def stop(todo, *_):
         if not isinstance(todo[0], runs.Survey):
-            raise Planned(*todo)
+            raise Planned(*(step.method for step in todo))
         return [{"gap": 1, "flat": False, "moments": np.zeros(len(todo[0].point.atoms))}]
 
     monkeypatch.setattr(steps, "run", stop)
@@ -85,7 +85,6 @@ def distances(atoms):
         cif().replace("\n", "\r\n"),
         b"\xef\xbb\xbf" + f"# Å and Müller\n{cif()}".encode(),
         cif().encode("utf-16"),
-        gzip.compress(cif().encode()),
         f"data_global\n_journal_year 1984\n_publ_section_title\n;\nUrea at 12 K\n;\n{cif()}",
         cif() + cif(name="again"),
         cif("_symmetry_space_group_name_H-M 'P -4 21 m'\n"),
@@ -93,12 +92,16 @@ def distances(atoms):
         cif().replace("H1 ", "D1 "),
         cif(sites=[*UREA_SITES, ("N2", -0.1459, 0.3541, 0.1766)]),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_a_cif_gives_the_same_crystal_however_it_is_saved(content, file):
     atoms = solids.read(file(content))
     assert atoms.get_chemical_formula() == "C2H8N4O2"
     assert distances(atoms) == approx(distances(urea()), abs=1e-6)
+
+
+def test_a_compressed_file_is_read(file):
+    assert solids.read(file(gzip.compress(cif().encode()), "urea.cif.gz")) == solids.read(file(cif()))
 
 
 def test_a_special_position_with_few_digits_is_one_atom(file):

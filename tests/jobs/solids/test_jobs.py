@@ -25,9 +25,9 @@ from structures import boron_nitride, graphite, hydrogen
 import pyscf_cm
 from pyscf_cm import solids
 from pyscf_cm.cli import command
-from pyscf_cm.jobs.solids import eos, results, runs
-from pyscf_cm.recipes.recipe import OMEGA_CM_PBE
-from pyscf_cm.recipes.wcm import crystal
+from pyscf_cm.jobs.solids import eos, results
+from pyscf_cm.methods.plane_waves import crystal, runs
+from pyscf_cm.methods.recipe import OMEGA_CM_PBE
 from pyscf_cm.runtime.store import Store
 
 BOHR, MEV, KJ = 0.52917721, 27211.386, 2625.4996
@@ -123,8 +123,10 @@ def test_a_co_crystal_has_its_energy_per_formula_unit(kept):
 
 
 def test_a_finished_job_runs_nothing_and_a_damaged_step_only_itself(kept, monkeypatch, tmp_path, log):
-    before, compute, done = solid_hydrogen(kept), runs.Point.compute, []
-    monkeypatch.setattr(runs.Point, "compute", lambda self, log: done.append(self.name) or compute(self, log))
+    before, compute, done = solid_hydrogen(kept), runs.PlaneWaveMethod.evaluate, []
+    monkeypatch.setattr(
+        runs.PlaneWaveMethod, "evaluate", lambda self, log: done.append(self.name) or compute(self, log)
+    )
     folder = shutil.copytree(kept, tmp_path / "copy")
     options = quick(8, folder=folder, **log) | {"command": "no-such-pw.x"}
     assert solids.lattice_energy(hydrogen(), **options).total == before.total and not done

@@ -17,7 +17,8 @@ from structures import boron_nitride, hydrogen
 
 from pyscf_cm import solids
 from pyscf_cm.cli import command
-from pyscf_cm.jobs.solids import eos, runs
+from pyscf_cm.jobs.solids import eos
+from pyscf_cm.methods.plane_waves import runs
 from pyscf_cm.pbc.hosts.espresso import magnetism
 from pyscf_cm.runtime.store import Store
 
@@ -76,7 +77,7 @@ def test_energies_that_scatter_have_no_equation_of_state(monkeypatch):
         energy = 1e-4 * (volume - 40) ** 2 + 2e-4 * np.cos(np.pi * np.log(volume / 40) / np.log(eos.STEP)) - 1
         return dict(untuned=energy, gains=np.zeros(2), correlation=0, pbe=energy, dispersion=0, moment=0)
 
-    monkeypatch.setattr(runs.Point, "compute", compute)
+    monkeypatch.setattr(runs.PlaneWaveMethod, "evaluate", compute)
     with pytest.raises(RuntimeError, match="scatter"):
         solids.equation_of_state(SILICON, **quick(6, smearing=0))
 

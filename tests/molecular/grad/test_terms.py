@@ -13,6 +13,7 @@ from pyscf_cm.molecular.grad import two_electron, xc
 from pyscf_cm.molecular.grad.three_centres import ThreeCentres
 from pyscf_cm.molecular.integrals.split_fit import SplitFit
 from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.xc.functionals import Functional, Term
 
 MOL = molecule("O 0.05 0.02 0.1; H 0.1 0.78 -0.47; H -0.07 -0.72 -0.5")
 RESOURCES = Resources(4000, lib.logger.new_logger(MOL))
@@ -65,7 +66,7 @@ def test_a_functional_and_its_kernel_on_a_moving_grid(mf, name, settings):
         own = c + shift * Y
         return dft.numint.NumInt().nr_rks(moved(step), grid_of(moved(step), **settings), name, 2 * own @ own.T)[1:]
 
-    functional = xc.Functional([xc.Term(1.0, name)], grid_of(MOL, **settings))
+    functional = xc.OnGrid(Functional([Term(1.0, name)]), grid_of(MOL, **settings))
     gradient, (applied,) = xc.slope(MOL, functional, [c], RESOURCES)
     assert np.vdot(gradient, DIRECTION) == approx(difference(lambda h: evaluate(h)[0]), abs=1e-6)
     assert applied == approx(evaluate(0)[1] @ c, abs=1e-7)

@@ -13,7 +13,7 @@ from pyscf.pbc import dft, tools
 from pytest import approx
 
 from pyscf_cm.core import modes
-from pyscf_cm.pbc.feynman import f_sum, fluid, pairs, sheet
+from pyscf_cm.pbc.feynman import f_sum, fluid, pairs, spin_channel
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 from pyscf_cm.pbc.reciprocal import plane_waves, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
@@ -62,7 +62,7 @@ class Gas:
             levels = (waves**2).sum(axis=1) / 2
             waves_as_bands = np.eye(len(waves), dtype=complex) / self.lattice.volume**0.5
             points[index] = Bands(k, miller, waves, waves_as_bands, self.occupations(waves), levels)
-        self.sheet = sheet.from_bands(
+        self.sheet = spin_channel.from_bands(
             zone.of(self.grid, None, False), points, self.lattice, self.top, cutoff, RESOURCES
         )
         self.waves = np.concatenate([bands.waves for bands in points.values()])

@@ -1,4 +1,4 @@
-"""What ``PW`` chooses by itself: the box, the potentials, the cutoff, the k mesh and the smearing."""
+"""The automatic choices of ``PW``: the box, the potentials, the cutoff, the k mesh and the smearing."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""pw.x as a host: a finished run as a ``CrystalState``."""
+"""Turns a finished run of pw.x into a ``CrystalState``, and gives its projectors and energy terms."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import scipy.fft
 import scipy.optimize
 from pyscf.data import elements
 
-from pyscf_cm.core import short_range
 from pyscf_cm.pbc import semicore
 from pyscf_cm.pbc.hosts.espresso import images, program, schema, upf
 from pyscf_cm.pbc.hosts.espresso.new_bands import NewBands
@@ -20,6 +19,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import AXES
 from pyscf_cm.pbc.reciprocal.symmetry import Operation, Stars
 from pyscf_cm.pbc.state import Atoms, CrystalState, KPoint, PlaneWaves, Projectors
 from pyscf_cm.runtime.resources import Resources
+from pyscf_cm.xc import short_range
 
 LEAST_DENSITY = 1e-8  # below this, a mixed density is the SCF's noise
 NO_EXCHANGE = (
@@ -61,7 +61,7 @@ class EspressoHost:
         run, e_xc = self.run, self.run.e_xc
         if any(pseudo.core_correction for pseudo in run.pseudos.values()):
             density = state.density()
-            e_xc = density.integrate(density.per_electron(schema.functional(run.xc)[1]))
+            e_xc = density.energy(schema.functional(run.xc)[1])
         return run.e_tot - run.e_dispersion - e_xc
 
     def exchange(self, state: CrystalState, omega: float | None, exxdiv: str) -> float:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, TextIO, TypedDict
 
 import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
+from typing_extensions import Self, Unpack
 
-from pyscf_cm.base import CMRPA
+from pyscf_cm.base import CMRPA, CMRPAOptions
 from pyscf_cm.pbc.from_state import StateCMRPA
 from pyscf_cm.pbc.hosts.espresso import ground_state, images, new_bands, program
 from pyscf_cm.pbc.hosts.espresso.save import Save
@@ -18,29 +20,46 @@ from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 
-SETTINGS = ("command", "verbose", "stdout", "max_memory")  # of every run
+
+class RunOptions(TypedDict, total=False):
+    """The keywords of every run."""
+
+    command: program.Command
+    verbose: int
+    stdout: TextIO | None
+    max_memory: float
+
+
+class LoadOptions(RunOptions, total=False):
+    """The keywords of ``load``."""
+
+    pbc: bool | Sequence[bool] | None
 
 
 class Run(lib.StreamObject):
-    """A finished run, in memory.
+    """A finished run of pw.x, in memory. ``CMRPA()`` takes it as it takes a PySCF mean field.
 
-    Attributes:
-        e_tot: its energy per cell, with no entropy and with any dispersion correction of its own.
-        pbc: which axes are periodic, the others being vacuum; with None, the density tells.
-        command: how to start pw.x, where new bands are needed.
+    Attributes
+    ----------
+    e_tot : float
+        Its energy in hartree per cell, with no entropy and with any dispersion correction of its own.
+    pbc : bool or three of them, optional
+        Which axes are periodic, the others being vacuum. By default the density tells.
+    command : str or list of str, optional
+        How to start pw.x, where new bands are needed.
     """
 
-    _keys: ClassVar[set[str]] = {"pbc", *SETTINGS}
+    _keys: ClassVar[set[str]] = {*LoadOptions.__annotations__}
     verbose, max_memory = logger.NOTE, lib.param.MAX_MEMORY
     command: program.Command = None
     pbc: object = None
     _save: Save | None = None
 
-    def __init__(self, **settings: object) -> None:
+    def __init__(self, **settings: Unpack[LoadOptions]) -> None:
         self.stdout = sys.stdout
         self.set(**settings)
 
-    def set(self, **settings: object) -> Any:
+    def set(self, **settings: Unpack[LoadOptions]) -> Self:
         options.refuse_unknown(settings, self._keys)
         return super().set(**settings)
 
@@ -78,12 +97,13 @@ class Run(lib.StreamObject):
             raise ValueError(f"pbc must be a flag, or one for each lattice vector; it is {self.pbc!r}.")
         return tuple(map(bool, np.broadcast_to(np.asarray(self.pbc), 3)))
 
-    def CMRPA(self, **settings: object) -> EspressoCMRPA:
+    def CMRPA(self, **settings: Unpack[CMRPAOptions]) -> EspressoCMRPA:
+        """Return the Feynman fluid on these bands, with the options of ``pyscf_cm.CMRPA``."""
         return EspressoCMRPA(self, **settings)
 
 
 class Loaded(Run):
-    def __init__(self, save: Save, **settings: object) -> None:
+    def __init__(self, save: Save, **settings: Unpack[LoadOptions]) -> None:
         self._save = save
         super().__init__(**settings)
 

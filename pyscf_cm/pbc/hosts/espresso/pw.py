@@ -16,16 +16,17 @@ from ase import Atoms
 from pyscf.data import nist
 from pyscf.lib import logger
 from pyscf.pbc.gto import Cell
+from typing_extensions import Unpack
 
 from pyscf_cm.host import inputs
 from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, save, schema, unsupported
-from pyscf_cm.pbc.hosts.espresso.mean_field import SETTINGS, Run
+from pyscf_cm.pbc.hosts.espresso.mean_field import Run, RunOptions
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.reciprocal import symmetry, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.runtime import options, scratch, writing
 from pyscf_cm.runtime.digest import digest
-from pyscf_cm.runtime.results import Keeper, Kept
+from pyscf_cm.runtime.kept import Keeper, Kept
 from pyscf_cm.runtime.store import Store
 from pyscf_cm.structure import vacuum
 
@@ -92,34 +93,54 @@ def check_shift(kshift: Sequence[int]) -> list[int]:
     return [int(flag) for flag in kshift]
 
 
+class PWOptions(RunOptions, total=False):
+    """The keywords of ``PW``."""
+
+    kmesh: Mesh | None
+    kshift: Mesh
+    ke_cutoff: float | None
+    xc: str
+    smearing: float | None
+    pseudos: choices.Pseudos
+    folder: str | os.PathLike[str] | None
+    input_data: Mapping[str, object] | None
+
+
 class PW(Run, Keeper):
-    """``PW(atoms, ...).run()``. ASE's ``pbc`` says which axes are vacuum, and its initial moments switch on spin.
+    """A mean field that pw.x computes. Each keyword is also an attribute.
 
-    If the atoms have no initial moments and may be magnetic, quick runs find them.
+    Parameters
+    ----------
+    atoms : ase.Atoms or pyscf.pbc.gto.Cell
+        ASE's ``pbc`` says which axes are vacuum, and its initial moments switch on spin. If there are none and the
+        atoms may be magnetic, quick runs find them.
+    kmesh : three integers, optional
+        A mesh through Gamma. By default it is automatic.
+    kshift : three flags
+        Each moves the k mesh by half a step along its axis.
+    ke_cutoff : float, optional
+        The cutoff of the bands, in hartree. By default it is what the free atoms need.
+    xc : str
+        An LDA or GGA, as pw.x names it. The default is 'pbe'.
+    smearing : float, optional
+        Fermi and Dirac's, in hartree, or 0 for none. By default only what has no gap is smeared.
+    pseudos : path or dict, optional
+        A folder of UPF files, or a file for each element. The default is PySCF's GTH potentials.
+    folder : path, optional
+        Where runs are kept, each in a folder of its own. A finished one is used again.
+    command : str or list of str, optional
+        Such as 'srun pw.x'. No shell reads it.
+    input_data : dict, optional
+        Further keywords of pw.x, as ASE takes them.
+    verbose, stdout, max_memory
+        As in PySCF.
 
-    Options:
-        kmesh: through Gamma. ke_cutoff: the bands', in hartree. Both are automatic with None.
-        kshift: three flags, each of which moves the k mesh by half a step along its axis.
-        xc: an LDA or GGA, as pw.x names it.
-        smearing: Fermi and Dirac's, in hartree; 0 for none. With None, only what has no gap is smeared.
-        pseudos: a folder of UPF files, or a dictionary from element to file; with None, PySCF's GTH potentials.
-        folder: where runs are kept, each in a folder of its own. A finished one is used again.
-        command: such as 'srun pw.x'. No shell reads it.
-        input_data: further keywords of pw.x, as ASE takes them.
+    Examples
+    --------
+    >>> PW(bulk("Si"), kmesh=(4, 4, 4)).run().CMRPA(omega=0.5).e_tot
     """
 
-    _keys: ClassVar[set[str]] = {
-        *SETTINGS,
-        "atoms",
-        "kmesh",
-        "kshift",
-        "ke_cutoff",
-        "xc",
-        "smearing",
-        "pseudos",
-        "folder",
-        "input_data",
-    }
+    _keys: ClassVar[set[str]] = {"atoms", *PWOptions.__annotations__}
     kmesh: Mesh | None = None
     kshift: Sequence[int] = (0, 0, 0)
     ke_cutoff: float | None = None
@@ -130,14 +151,14 @@ class PW(Run, Keeper):
     input_data: Mapping[str, object] | None = None
     _save = Kept[Save]()  # type: ignore[assignment]
 
-    def __init__(self, atoms: Atoms | Cell, **settings: object) -> None:
+    def __init__(self, atoms: Atoms | Cell, **settings: Unpack[PWOptions]) -> None:
         as_atoms(atoms)
         self.atoms = atoms
         self._forget()
         inherited = {
             name: getattr(atoms, name) for name in ("verbose", "stdout", "max_memory") if isinstance(atoms, Cell)
         }
-        super().__init__(**inherited | settings)
+        super().__init__(**{**inherited, **settings})
 
     def _inputs(self) -> list[object]:
         atoms = self.atoms

@@ -1,4 +1,4 @@
-"""A periodic mean field's number of electrons. A restricted one miscounts where electrons times k points is odd."""
+"""Checks a periodic mean field's number of electrons, which PySCF miscounts if that times the k points is odd."""
 
 from __future__ import annotations
 

@@ -7,10 +7,10 @@ import scipy.fft
 from pyscf.pbc.gto import Cell, pseudo
 from pyscf.scf.hf import SCF
 
-from pyscf_cm.core import functionals
 from pyscf_cm.host import private
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.plane_waves import AXES, Lattice
+from pyscf_cm.xc import functionals
 
 LEAST_DENSITY = 1e-14  # below this libxc's potential is noise, and multiplies nothing
 
@@ -30,7 +30,7 @@ def local(mf: SCF, density: np.ndarray) -> np.ndarray:
     """
     numint, total = private.numint(mf), density[:, 0].sum(axis=0)
     terms, flat = [functionals.Term(1.0, mf.xc)], density.reshape(*density.shape[:2], -1)
-    slopes = functionals.weighted_sum(terms, flat, 1, LEAST_DENSITY, None, numint)[1].reshape(density.shape)
+    slopes = functionals.Functional(terms, None, numint, LEAST_DENSITY).derivatives(flat, 1)[1].reshape(density.shape)
     spectra = np.array([sum(electrostatic(mf.cell, scipy.fft.fftn(total, norm="forward")))] * len(density))
     if numint.libxc.xc_type(mf.xc) == "GGA":  # minus the divergence of the derivative by grad n
         waves = Lattice(mf.cell.lattice_vectors()).waves(total.shape)

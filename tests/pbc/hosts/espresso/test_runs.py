@@ -235,7 +235,7 @@ def test_a_bare_program_runs_on_all_threads(suffix, monkeypatch):
 def test_pw_x_runs_the_functional_that_libxc_has(xc, suffix):
     mf = run(SILICON, **CHEAP, xc=xc, command=build(suffix), input_data={"title": "Si & Ge <1>"})
     density = mf.CMRPA().ground_state().density()
-    assert density.integrate(density.per_electron(schema.functional(xc)[1])) == approx(mf.save.e_xc, abs=2e-4)
+    assert density.energy(schema.functional(xc)[1]) == approx(mf.save.e_xc, abs=2e-4)
     assert energy(mf, qmesh=(2, 2, 2)) == approx(energy(silicon(), qmesh=(2, 2, 2)), abs=0.2)
 
 

@@ -1,0 +1,73 @@
+"""The public classes for molecules: the calculations of omega-CM, with the jobs that start from one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pyscf_cm.jobs.molecules import association, geometry, vibrations
+from pyscf_cm.methods.gaussians.calculation import Calculation
+from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
+from pyscf_cm.methods.gaussians.fragments import Fragment
+
+
+class Corrected(CorrectedCalculation):
+    """The total energy of a complex with the counterpoise correction, as ``WCM.counterpoise`` returns it.
+
+    Attributes
+    ----------
+    e_tot : float or None
+        The corrected binding energy plus each fragment's energy in its own basis, in hartree.
+    binding : Binding or None
+        That binding energy, with its parts.
+    """
+
+    optimise = geometry.optimise
+    vibrations = vibrations.vibrations
+
+
+class WCM(Calculation):
+    """omega-CM for a molecule or a complex: its energy, forces, response and binding, and the jobs on them.
+
+    Each keyword is also an attribute. Results are None until ``kernel()`` has run, and again once the molecule or a
+    setting has changed.
+
+    Parameters
+    ----------
+    mol : pyscf.gto.Mole or list of them
+        The molecule, or the molecules that make a complex.
+    orbitals : {'rsh', 'pbe'}
+        'rsh' is omega-CM, and 'pbe' is omega-CM@PBE, the recipe that solids have.
+    mf : pyscf.scf.hf.SCF
+        The mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()``.
+    cuts : {'normal', 'tight', 'none'}
+        How much a large system leaves out.
+    solvent : str, optional
+        The name of a solvent, for PySCF's PCM.
+    grid_level : int, optional
+        The level of the grid for the final energy. By default it is 2, or ``mf.grids`` if you changed that.
+    executor : concurrent.futures.Executor, optional
+        Runs the fragments' mean fields.
+    verbose, stdout, max_memory
+        As in PySCF.
+
+    Attributes
+    ----------
+    e_tot, e_mean_field, e_corr_lr : float or None
+        The energy and its two parts, in hartree.
+    warnings : list of str or None
+        Those that the calculation has given.
+    trajectory : tuple or None
+        The steps of the ``optimise()`` that made this object.
+
+    Examples
+    --------
+    >>> WCM([water, other]).interaction_energy().total
+    >>> WCM(water).optimise().vibrations().thermo(298.15).free_energy
+    """
+
+    optimise = geometry.optimise
+    vibrations = vibrations.vibrations
+    association = association.association
+
+    def corrected(self, found: Sequence[Fragment]) -> Corrected:
+        return Corrected(self, list(found))

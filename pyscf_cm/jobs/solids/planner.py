@@ -1,0 +1,114 @@
+"""The one plan of a job for solids: how it is settled by quick runs, and made again if a real run contradicts it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from ase import Atoms
+from pyscf.lib import logger
+
+from pyscf_cm.jobs import steps
+from pyscf_cm.methods.plane_waves.runs import CONTRADICTION, PlaneWaveMethod, Survey
+from pyscf_cm.pbc.hosts.espresso import choices, magnetism
+from pyscf_cm.runtime import notices
+from pyscf_cm.runtime.store import Store, Values, warnings_of
+from pyscf_cm.structure import bonding
+
+PROBE_GAP = 0.012  # hartree: the least gap of an insulator in a quick run
+TAIL = 0.75  # angstrom of vacuum, over which the stray electrons fall by the factor e
+MOST_VACUUM = 6.0  # angstrom that are added if the electrons do not fit
+Outcome = TypeVar("Outcome")
+
+
+class Replan(Exception):
+    """The plan has changed, so the job starts again."""
+
+
+class Plan:
+    """The choices that all runs of a job share, beside the potentials and the cutoff. The meshes follow from them.
+
+    ``smearing`` is in hartree, and None while the job is not known to have a metal. ``vacuum`` is in angstrom beyond
+    the usual reach of the electrons. ``moments`` has those that quick runs have found, by the name of a job's part.
+    """
+
+    def __init__(self, smearing: float | None, vacuum: float, store: Store, log: logger.Logger) -> None:
+        self.smearing, self.vacuum, self.is_automatic = smearing, vacuum, smearing is None
+        self.width = choices.SMEARING  # the smearing that a metal gets
+        self.moments: dict[str, np.ndarray] = {}
+        self._store, self._log = store, log
+        self._may_be_magnetic = False  # whether the bands of the whole are so flat that each part's spin is in doubt
+        self._unknown: dict[str, Atoms] = {}  # the parts whose spin has not been looked for
+        self._finished: dict[str, Values] = {}
+        self._used: list[Values] = []  # the steps that the result rests on
+
+    def moments_of(self, part: str, atoms: Atoms) -> np.ndarray:
+        """Return the moments of a part of the job. They are zero until the next ``run`` has looked for them."""
+        if part not in self.moments:
+            self._unknown.setdefault(part, atoms)
+        return self.moments.get(part, np.zeros(len(atoms)))
+
+    def _values(self, todo: Sequence[steps.Step], executor: Executor | None = None) -> list[Values]:
+        """No step runs twice, even in a job that has no folder."""
+        if missing := [step for step in todo if step.key not in self._finished]:
+            found = steps.run(missing, self._store, executor, self._log, CONTRADICTION)
+            self._finished |= {step.key: values for step, values in zip(missing, found, strict=True) if values}
+        return [self._finished.get(step.key, {}) for step in todo]
+
+    def _make_metallic(self, width: float) -> None:
+        if self.is_automatic and (self.smearing or np.inf) > (width := min(width, self.width)):
+            self.smearing = width
+            raise Replan
+
+    def _survey(self, points: Sequence[PlaneWaveMethod]) -> None:
+        """Settle the smearing and the spins, by quick runs where the structure does not tell."""
+        first, unknown, self._unknown = points[0], self._unknown, {}
+        atoms, is_metal = first.atoms, False
+        if any(point.atoms.pbc.any() and point.atoms.get_initial_magnetic_moments().any() for point in points):
+            self._make_metallic(choices.MAGNET_SMEARING)
+        elif self.smearing is None and not bonding.is_molecular(atoms):
+            is_metal = bool(atoms.numbers.sum() % 2) or choices.is_plainly_metallic(atoms)
+            if not is_metal:
+                (found,) = self._values([Survey(first, of_spin=False)])
+                is_metal, self._may_be_magnetic = bool(found["gap"] < PROBE_GAP), bool(found["flat"])
+        for part, own in unknown.items():
+            self.moments[part] = np.zeros(len(own))
+            if magnetism.is_in_doubt(own) or (self._may_be_magnetic and own.pbc.any()):
+                point = replace(first, name=own.get_chemical_formula(), atoms=own, radius=None)
+                self.moments[part] = self._values([Survey(point, of_spin=True)])[0]["moments"]
+        if any(self.moments[part].any() for part in unknown):
+            self.smearing = self.width if is_metal else self.smearing
+            raise Replan
+        if is_metal or (self.smearing is None and any(p.atoms.pbc.any() and p.electrons % 2 for p in points)):
+            self._make_metallic(self.width)
+
+    def _follow(self, point: PlaneWaveMethod, values: Values) -> None:
+        """Change the plan for all runs, since one of them contradicts it."""
+        if values[CONTRADICTION] == "metal":
+            self._log.note("The run of %s finds no gap, so all runs are planned again with smearing.", point.name)
+            self._make_metallic(self.width)
+        if self.vacuum >= MOST_VACUUM:
+            raise RuntimeError(f"The electrons of {point.name} fill any vacuum, so some of them seem to be unbound.")
+        self._log.note("The electrons of %s reach far, so all runs are planned again with more vacuum.", point.name)
+        self.vacuum += round(float(np.log(2.5 * values["excess"])) * TAIL, 1)
+        raise Replan
+
+    def run(self, points: Sequence[PlaneWaveMethod], executor: Executor | None) -> list[Values]:
+        """Return the values of all runs of the job, or raise ``Replan``. It is called within ``carry_out``."""
+        self._survey(points)
+        self._used = self._values([steps.Energy(point.name, point) for point in points], executor)
+        for point, values in zip(points, self._used, strict=True):
+            if CONTRADICTION in values:
+                self._follow(point, values)
+        return self._used
+
+    def carry_out(self, work: Callable[[], Outcome]) -> tuple[Outcome, list[str]]:
+        """Call ``work``, and again whenever the plan has changed. Return its last outcome, and the warnings of that."""
+        while True:
+            self._unknown = {}
+            with notices.collecting() as warnings, contextlib.suppress(Replan):
+                return work(), [*(text for values in self._used for text in warnings_of(values)), *warnings]

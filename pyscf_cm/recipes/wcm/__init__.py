@@ -1,1 +1,0 @@
-"""omega-CM: a tuned short-range functional, exact long-range exchange, and the Feynman fluid."""

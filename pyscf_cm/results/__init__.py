@@ -1,0 +1,1 @@
+"""What every job returns: a result that prints, plots and gives JSON, with its record."""

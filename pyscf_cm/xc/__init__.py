@@ -1,0 +1,1 @@
+"""Density functionals as sums of terms, evaluated on any set of points."""
