@@ -33,7 +33,7 @@ def energies(layers, real, kz):
     pseudo = dict.fromkeys("BN", "gth-pbe")
     cell = gto.M(a=lattice, atom=atoms, basis=basis, pseudo=pseudo, ke_cutoff=SCF_CUTOFF, max_memory=8000)
     mf = dft.KRKS(cell, cell.make_kpts([K, K, kz]), xc="pbe").multigrid_numint().run(conv_tol=1e-8)
-    cm = mf.CMRPA(fluids="orbital", omega=0.5, order=ORDER, ke_cutoff=4, qmesh=(Q, Q, 2)).run()
+    cm = mf.CMRPA(fluids="orbital", omega=0.5, order=ORDER, ke_cutoff=4, qmesh=(Q, Q, 2), coulomb="periodic").run()
     return np.array([cm.e_corr_lr, cm.e_tot - cm.e_corr_lr, mf.e_tot]) / (2 * real)
 
 

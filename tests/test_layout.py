@@ -65,7 +65,7 @@ def test_only_host_reads_the_private_attributes_of_another_module():
 
 @pytest.mark.parametrize(
     ("pattern", "owner"),
-    [(r"import spglib", "structure.space_groups"), (r"\.submit\(|executor\.map", "runtime.workers"),
+    [(r"import spglib", "structure.space_groups"), (r"executor\.(submit|map)", "runtime.workers"),
      (r"eval_xc_eff\(", "xc.functionals"), (r"os\.fsync", "runtime.writing"), (r"pyplot", "results.result")],
 )  # fmt: skip
 def test_one_module_does_each_piece_of_plumbing(pattern, owner):

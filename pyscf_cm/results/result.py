@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import textwrap
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyscf_cm.results.record import WIDTH, Record
+from pyscf_cm.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +62,7 @@ class Result:
 
     def table(self) -> str:
         """Return the numbers in the units of their field, and the warnings, as text."""
-        warnings = (textwrap.fill(f"Warning: {text}", WIDTH, break_on_hyphens=False) for text in self.warnings)
-        return "\n\n".join([self._table(), *warnings])
+        return "\n\n".join([self._table(), *(f"Warning: {text}" for text in self.warnings)])
 
     def __str__(self) -> str:
         return "\n\n".join([self.table(), *([str(self.record)] if self.record else [])])

@@ -180,7 +180,7 @@ def _parse(lines: list[str], before: int = 0) -> Frame:
 
 
 def frames(path: Path) -> list[tuple[str, Frame | ValueError]]:
-    """Return each frame's comment line, with its structure or with what is wrong with it. ORCA puts '>' between them."""
+    """Return each frame's comment line, with its structure or with its fault. ORCA puts '>' between them."""
     lines, starts = ["" if line.strip() == ">" else line for line in text.of(path).rstrip().split("\n")], [0]
     head = next((index for index, line in enumerate(lines) if line.strip()), 0)
     for index, line in enumerate(lines):

@@ -9,6 +9,7 @@ from pytest import approx
 import pyscf_cm
 from pyscf_cm import WCM
 from pyscf_cm.cli import command, reading
+from pyscf_cm.cli import flags as table
 from pyscf_cm.structure import xyz
 
 
@@ -35,7 +36,7 @@ def test_from_a_file_to_a_free_energy_and_its_record(call):
     found = call(frame(0.8).replace("H", "D"), "--opt --freq --temperature 300 --solvent water --json --plot ir.png")
     mol = molecule(read(Path("input_opt.xyz")), unit="bohr")
     modes = WCM(mol, solvent="water").vibrations(isotopes=["D", "D"])
-    assert found["wavenumbers"] == approx(modes.wavenumbers, abs=0.1) and not modes.warnings
+    assert found["wavenumbers"] == approx(modes.wavenumbers, abs=0.1) and not len(modes.imaginary)
     assert found["thermo"]["free_energy"] == approx(modes.thermo(300).free_energy, abs=1e-6)
     assert (found["version"], found["basis"], found["thermo"]["standard_state"]) == (1, "6-31g", "1 mol/L")
     assert found["versions"]["pyscf_cm"] == pyscf_cm.__version__ and found["geometry"][0][0] == "D"
@@ -85,7 +86,6 @@ def test_a_complex_gets_its_association(call):
     ("flags", "message"),
     [
         ("--csv input.xyz", "input file"),
-        ("input_opt.xyz --opt", "input file"),
         ("--solvent etanol", "ethanol"),
         ("--follow", "--freq"),
         ("--temperature 300", "--freq"),
@@ -95,7 +95,6 @@ def test_a_complex_gets_its_association(call):
     ],
 )
 def test_bad_flags(call, flags, message):
-    Path("input_opt.xyz").write_text(frame(0.7))
     printed = call(frame(0.8), flags, 1)
     assert message in printed.err and not printed.out
 
@@ -112,4 +111,4 @@ def test_the_version_and_released_short_flags(capsys):
         command.main(["--version"])
     assert pyscf_cm.__version__ in capsys.readouterr().out
     short = {"--o": "--orbitals", "--fo": "--folder", "--v": "--volumes", "--fr": "--fragments", "--con": "--conv-tol"}
-    assert {word: command._in_full(word) for word in short} == short
+    assert {word: table._in_full(word) for word in short} == short

@@ -201,7 +201,7 @@ class Calculation(lib.StreamObject, Keeper):
         return None if self.grid_level is None else int(self.grid_level)
 
     def for_job(self, systems: int = 1, forces: bool = False, advise: bool = True) -> Calculation:
-        """Return a quiet copy with no solution, for the many steps of a job. It is checked and advised on once, here."""
+        """Return a quiet copy with no solution, for the many steps of a job. Its checks run once, here."""
         twin = self.copy()
         twin._follow()
         twin.mf = scf_runs.copy_for(twin.mf, twin.mol, False)
@@ -299,7 +299,7 @@ class Calculation(lib.StreamObject, Keeper):
         Parameters
         ----------
         atoms : list of lists of int, optional
-            The atoms of each fragment, from 0. By default they are the molecules that this object was made from, or those
+            The atoms of each fragment, from 0. The default is the molecules that this object was made from, or those
             that the bonds make.
         charges, spins : list of int, optional
             One for each fragment. They are needed only where there is a choice, and a negative spin is antiparallel.

@@ -89,7 +89,7 @@ class GaussianMethod(Method):
 
 
 def starts_of(method: AnyCalculation) -> Starts:
-    """Return the densities that a job starts from. They hold the user's own solution, so that it stays in that state."""
+    """Return the densities that a job starts from. They keep it in the state of the user's own solution."""
     known = Starts()
     if isinstance(method, Calculation) and method.converged and method.mf.mo_coeff is not None:
         known.remember(method.mf)

@@ -61,7 +61,7 @@ def in_vacuum(atoms: Atoms, extra: float, least_thickness: float = 0, like: np.n
 
 
 def in_box(molecule: Atoms, extra: float) -> tuple[Atoms, float]:
-    """Return a molecule in its box, and the radius of its Coulomb kernel. Each edge holds the molecule and that radius."""
+    """Return a molecule in its box, and the radius of its Coulomb kernel. Each edge holds them both."""
     centred, radii = molecule.positions - molecule.positions.mean(axis=0), covalent_radii[molecule.numbers]
     places = centred @ np.linalg.eigh(centred.T @ centred)[1]
     distances = np.linalg.norm(places[:, None] - places, axis=2)

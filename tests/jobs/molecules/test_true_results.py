@@ -135,6 +135,6 @@ class TestCommand:
         assert (tmp_path / "in_opt.xyz").read_text() == "mine"
 
     def test_warnings_are_in_the_json_and_survive_a_resume(self, call):
-        flags = "--folder", "steps", "--spins", "1", "-1", "--fragments", "0", "1"
-        first, again = (call("F 0 0 0; Li 0 0 1.5", *flags)["warnings"] for _ in range(2))
+        flags = "--folder", "steps", "--charges", "1", "0", "--spins", "1", "0", "--fragments", "0", "1"
+        first, again = (call("He 0 0 0; He 0 0 1.1", *flags)["warnings"] for _ in range(2))
         assert first == again and any("diffuse" in text for text in first) and any("has changed" in t for t in first)
