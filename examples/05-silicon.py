@@ -12,7 +12,7 @@ from pyscf.pbc import dft, gto
 import pyscf_cm  # noqa: F401
 
 BASIS, K, MESH, CUTOFFS = ("gth-szv", 1, 19, [4, 6, 8]) if "--quick" in sys.argv else ("gth-dzvp", 4, 32, [4, 6, 8, 12])
-DRPA = -0.4345  # on the 4x4x4 mesh, with complete unoccupied states: see docs/benchmarks.md
+DRPA = -0.4345  # on the 4x4x4 mesh, with complete unoccupied states: see docs/benchmarks/crystals.md
 a = 5.431
 atoms = [("Si", [0] * 3), ("Si", [a / 4] * 3)]
 cell = gto.M(a=a * (1 - np.eye(3)) / 2, atom=atoms, basis=BASIS, pseudo="gth-pade", mesh=[MESH] * 3)

@@ -16,12 +16,14 @@ parser.add_argument("--quick", action="store_true")
 arguments = parser.parse_args()
 options = {"pseudos": arguments.pseudos, "folder": "solids_runs"}
 if arguments.quick:
-    options |= {"accuracy": "quick", "ke_cutoff": 8, "kmesh": (4, 4, 4), "smearing": 0}
+    options |= {"accuracy": "quick", "ke_cutoff": 16}
 
-print(solids.lattice_energy(bulk("Ar", "fcc", a=5.3), **options))
+argon = solids.lattice_energy(bulk("Ar", "fcc", a=5.3), **options)
+print(argon)
 
 graphite = crystal("C2", [(0, 0, 1 / 4), (1 / 3, 2 / 3, 1 / 4)], spacegroup=194, cellpar=[2.46, 2.46, 6.7, 90, 90, 120])
-print(solids.layer_binding(graphite, **options))
+layers = solids.layer_binding(graphite, **options)
+print(layers)
 
 fit = solids.equation_of_state(bulk("Si", a=5.43), **options)
 print(fit)

@@ -1,11 +1,13 @@
 import io
 import os
+from pathlib import Path
 
 # The tests run two at a time, so each gets one thread. Those about threads ask for more themselves.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import programs
 import pytest
 from hypothesis import settings
 from pyscf.pbc.gto import Cell
@@ -55,3 +57,11 @@ def pytest_collection_modifyitems(config, items):
 def log():
     """Options that send a calculation's log, at PySCF's default verbosity, to ``log["stdout"]``."""
     return {"verbose": 3, "stdout": io.StringIO()}
+
+
+@pytest.fixture
+def as_a_user(tmp_path, monkeypatch):
+    """An empty folder to work in, no screen, and pw.x on the PATH."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setenv("PATH", f"{Path(programs.build()).parent}{os.pathsep}{os.environ['PATH']}")

@@ -70,8 +70,8 @@ RSH_CM = Recipe(
     fluids="orbital",
     functionals=("GGA_X_PBE_ERF_GWS,", ",GGA_C_PBE_ERF_GWS"),
 )
-# The shares are its only fitted numbers, from benchmarks/fit_wcm.py.
+# The shares are its only fitted numbers, from benchmarks/fits/wcm.py.
 OMEGA_CM = replace(RSH_CM, fluids="feynman", replacements=("GGA_X_HJS_PBE,", ",MGGA_C_R2SCAN"), shares=(1.006, 0.446))
-# And these, from benchmarks/fit_wcm_pbe.py.
+# And these, from benchmarks/fits/wcm_pbe.py.
 OMEGA_CM_PBE = replace(OMEGA_CM, mean_field="PBE", shares=(0.913, 0.326))
 BY_ORBITALS = {"rsh": OMEGA_CM, "pbe": OMEGA_CM_PBE}

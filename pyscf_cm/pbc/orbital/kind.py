@@ -14,7 +14,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Mesh, key
 from pyscf_cm.runtime import options
 
 # The share of a Wannier function's second moment that lies where the supercell bends the coordinates.
-# Beyond these, the energy and the dielectric tensor can be off by more than about 2%: see docs/benchmarks.md.
+# Beyond these, the energy and the dielectric tensor can be off by over 2%: see docs/benchmarks/crystals.md.
 DISTORTED_ENERGY, DISTORTED_RESPONSE = 0.03, 0.008
 
 FluidInput = kinds.FluidInput[GroundState]  # it needs the mean field and its Gaussians

@@ -1,0 +1,1 @@
+"""The systems and the tools that the benchmarks share."""
