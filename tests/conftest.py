@@ -65,3 +65,12 @@ def as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setenv("PATH", f"{Path(programs.build()).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="input.cif"):
+        (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

@@ -39,3 +39,7 @@ def unimodular(random):
         i, j = random.choice(3, 2, replace=False)
         rows[i] += random.choice([-1, 1]) * rows[j]
     return rows
+
+
+def distances(atoms):
+    return np.sort(atoms.get_all_distances(mic=True).ravel())

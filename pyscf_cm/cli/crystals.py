@@ -11,7 +11,7 @@ from pyscf.data import nist
 from pyscf.lib import logger
 
 from pyscf_cm.cli import flags, shared
-from pyscf_cm.structure import comment, text
+from pyscf_cm.structure import comment, text, xyz
 
 if TYPE_CHECKING:
     from pyscf_cm.jobs.solids.options import Options
@@ -36,12 +36,13 @@ def is_periodic(path: Path) -> bool:
     """Return whether a file is for solids. All are, but for an xyz file that has no lattice and a file of no format."""
     if not path.is_file():
         return path.is_dir() or path.suffix.lower() != ".xyz"
-    count, said, rest = [*text.of(path).lstrip().split("\n", 2), "", ""][:3]
+    content = text.of(path)
+    count, said, rest = [*content[: 2**22].lstrip().split("\n", 2), "", ""][:3]
     if path.suffix.lower() == ".xyz" or (count.strip().isdecimal() and rest.lstrip()[:1].isalpha()):
-        return comment.is_periodic(said)
+        return comment.is_periodic(said) or bool(xyz.VECTOR.search(rest))
     from pyscf_cm.structure import files  # ASE's readers are slow to import
 
-    return path.suffix == ".xml" or files.format_of(path) is not None
+    return path.suffix == ".xml" or files.format_of(path, content) is not None
 
 
 def _job(arguments: argparse.Namespace) -> str | None:
@@ -66,9 +67,9 @@ def _compute(arguments: argparse.Namespace, given: Options) -> tuple[str, SolidR
         return None if values is None else np.array(values) / nist.BOHR**power
 
     job = _job(arguments)
-    if sources.is_run(arguments.file) and job in (None, "total") and not arguments.spacings:
+    if sources.has_bands(arguments.file) and job in (None, "total") and not arguments.spacings:
         return "total_energy", energy.total_energy(arguments.file, **given)
-    atoms = solids.read(arguments.file)
+    atoms = solids.read(arguments.file, arguments.command)
     job = job or {0: "lattice_energy", 1: "bundle", 2: "layers", None: "total"}[cells.held_together(atoms)]
     if arguments.spacings and job not in ("layers", "bundle"):
         job = "layers"

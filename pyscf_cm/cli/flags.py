@@ -95,7 +95,7 @@ FLAGS = {
         Flag("eos", 2, "the equation of state"),
         Flag("volumes", 2, "in cubic angstrom per cell; default: around the file's", float, "A3", "+", ("eos",)),
         Flag("accuracy", 2, "default: normal", ("quick", "normal", "tight")),
-        Flag("pseudos", 2, "of UPF files; default: PySCF's GTH potentials, which are slow", Path, "FOLDER"),
+        Flag("pseudos", 2, "spms, which is the default; gth; or a folder of UPF files", str, "SET"),
         Flag("kmesh", 2, "default: automatic", int, "N", 3),
         Flag("ke_cutoff", 2, "of the bands; default: automatic", float, "HA"),
         Flag("smearing", 2, "Fermi and Dirac's; default: automatic", float, "HA"),

@@ -29,11 +29,14 @@ from pyscf_cm.results import tables
 from pyscf_cm.results.record import Record
 from pyscf_cm.results.result import Result
 from pyscf_cm.runtime import notices, options, writing
+from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Store
 from pyscf_cm.structure import xyz
 
 SCF_FLAGS = ("max_cycle", "level_shift", "conv_tol")
 SUFFIXES = {"geometry": "_opt.xyz", "trajectory": "_trajectory.xyz", "modes": ".molden"}
+
+MANY_FRAMES = 20  # whose checks take seconds
 
 
 @dataclass
@@ -193,7 +196,10 @@ class _MoleculeJob:
     def many(self, frames: list[tuple[str, str, xyz.Frame | Exception, Path]]) -> None:
         if self.arguments.many_body or self.arguments.by_atom:
             raise ValueError("--many-body and --by-atom are for one structure, and have no table.")
-        entries = [self._entry(*frame) for frame in frames]
+        if len(frames) > MANY_FRAMES:
+            self.log.note("Checking the atoms and the spin of %d frames", len(frames))
+        checked = Resources(0, self.log).progress(frames, len(frames), "frames checked", quiet=1)
+        entries = [self._entry(*frame) for frame in checked]
         if not (sound := [(entry.source, entry.fragments) for entry in entries if not isinstance(entry.source, str)]):
             raise ValueError(entries[0].source)
         splits = {repr(sorted((part.formula, part.charge) for part in parts)) for _, parts in sound}

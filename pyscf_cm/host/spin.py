@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from pyscf import dft, gto
 
+from pyscf_cm.runtime.resources import serial_blas
+
 # The elements whose d or f shells are open.
 OPEN_SHELLS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 119)}
 # In hartree. In this model O2 has no gap, triplet CH2 has 0.04, and benzene 0.2.
@@ -26,7 +28,8 @@ def gap(numbers: Sequence[int], positions: np.ndarray, charge: int = 0) -> float
         return np.inf
     mf = dft.rks.RKS(mol, xc="lda,").density_fit("weigend").set(chkfile=None)
     mf.grids.level = 0
-    levels = mf.eig(mf.get_fock(dm=mf.get_init_guess()), mf.get_ovlp())[0]
+    with serial_blas():
+        levels = mf.eig(mf.get_fock(dm=mf.get_init_guess()), mf.get_ovlp())[0]
     return float(levels[max(mol.nelec)] - levels[min(mol.nelec) - 1])
 
 

@@ -104,13 +104,14 @@ class Resources:
     def workers(self, fixed: float, each: float) -> int:
         return self.count(fixed, each, lib.num_threads())
 
-    def progress(self, items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
+    def progress(self, items: Iterable[Item], total: int, label: str, quiet: float = SLOW_SECONDS) -> Iterator[Item]:
+        """Yield the items, with reports that show at the default verbosity after ``quiet`` seconds."""
         start = last = time.perf_counter()
         for done, item in enumerate(items, 1):
             yield item
             now = time.perf_counter()
             if now - last > REPORT_SECONDS or done == total:
-                report = self.log.note if now - start > SLOW_SECONDS else self.log.info
+                report = self.log.note if now - start > quiet else self.log.info
                 report("%s: %d of %d, %.1f s", label, done, total, now - start)
                 last = now
 

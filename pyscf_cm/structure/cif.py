@@ -1,136 +1,88 @@
-"""CIF files as programs save them. ASE parses the text; the cell is filled here, with checks that ASE leaves out."""
+"""CIF files as programs save them. gemmi reads the text and the symmetry, and the cell is filled and checked here."""
 
 from __future__ import annotations
 
-import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Sequence
 
+import gemmi
 import numpy as np
+import scipy.spatial
 from ase import Atoms
 from ase.cell import Cell
 from ase.data import atomic_numbers
-from ase.io.cif import CIFBlock, parse_cif
-from ase.spacegroup.spacegroup import parse_sitesym
 
-from pyscf_cm.structure import space_groups
+from pyscf_cm.structure import cif_symmetry, labels, limits, moments
 from pyscf_cm.structure.checks import WHOLE
+from pyscf_cm.structure.cif_symmetry import SAVE_AGAIN, Group
 
 SAME_SITE = 0.1  # angstrom between the copies of an atom on a special position, whose digits are cut
-OPERATIONS = ("_space_group_symop_operation_xyz", "_space_group_symop.operation_xyz", "_symmetry_equiv_pos_as_xyz")
-HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
-NAMES = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group.name_h-m_alt")
-NUMBERS = ("_space_group_it_number", "_space_group.it_number", "_symmetry_int_tables_number")
+MOST_COPIES = 10 * limits.MOST_ATOMS  # of all sites by all operations, which are held at once
 CELL = (*(f"_cell_length_{axis}" for axis in "abc"), *(f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")))
-Operations = tuple[np.ndarray, np.ndarray]
+OPERATIONS = ("_space_group_symop_magn_operation_xyz", "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+NAMES = (
+    ("_space_group_name_hall", "_symmetry_space_group_name_hall"),
+    ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full",
+     "_symmetry_space_group_name_h-m_full", "_space_group_name_h-m_ref"),
+    ("_space_group_it_number", "_symmetry_int_tables_number"),
+    ("_space_group_it_coordinate_system_code",),
+)  # fmt: skip
+NO_ATOM = r"(cg|cnt|cent[a-z]*|ct|du[a-z]*|x|q)(?![a-z])"  # the labels of centroids and of other dummy points
 
 
-def _column(block: CIFBlock, *tags: str) -> list[object]:
-    """The first of these that has values."""
-    for tag in tags:
-        value = block.get(tag)
-        if (values := value if isinstance(value, list) else [value]) and not {*values} <= {None, "?", ".", ""}:
-            return list(values)
-    return []
+class Block:
+    """The values of a data block, by tags in lower case with underscores for their dots. An unknown value is empty."""
+
+    def __init__(self, block: gemmi.cif.Block) -> None:
+        self.name, self._columns = block.name.strip(), dict[str, list[list[str]]]()
+        for item in block:
+            if item.pair:
+                self._add(item.pair[0], [item.pair[1]])
+            elif (loop := item.loop) is not None:
+                values = loop.values
+                for index, tag in enumerate(loop.tags):
+                    self._add(tag, values[index :: loop.width()])
+
+    def _add(self, tag: str, values: list[str]) -> None:
+        if any(column := [gemmi.cif.as_string(value).strip().removesuffix("?") for value in values]):
+            self._columns.setdefault(tag.lower().replace(".", "_"), []).append(column)
+
+    def column(self, *tags: str) -> list[str]:
+        """Return the values of the first of these tags that has any."""
+        for tag in tags:
+            if found := self._columns.get(tag):
+                if found[0] != found[-1]:
+                    raise ValueError(f"It has {tag} twice, with different values. Take one of them out.")
+                return found[0]
+        return []
+
+    def numbers(self, tag: str, count: int) -> np.ndarray:
+        """Return so many numbers, without their uncertainties. One that is missing is NaN."""
+        values = self.column(tag)
+        return np.array([*map(gemmi.cif.as_number, values)] if len(values) == count else [np.nan] * count)
 
 
-def _numbers(block: CIFBlock, tag: str, count: int) -> np.ndarray:
-    values = _column(block, tag)
-    if len(values) != count or not all(isinstance(value, int | float) for value in values):
-        raise ValueError(f"{tag} is missing, or lacks a number. The file may be cut short.")
-    return np.array(values, dtype=float)
-
-
-def _squeezed(name: object) -> str:
-    return re.sub(r"[\s_()]", "", str(name)).lower()
-
-
-def _is_called(setting: space_groups.Setting, name: str) -> bool:
-    symbol, _, choice = name.partition(":")
-    full = setting.international_full
-    known = {full, setting.international.split("=")[-1]}
-    known |= {" ".join(word for word in full.split() if word != "1")} if 2 < setting.number < 16 else set()
-    known |= (
-        {word.replace("-", "") for word in known} if setting.number in (*range(200, 207), *range(221, 231)) else set()
-    )
-    return symbol in map(_squeezed, known) and setting.choice.lower().startswith(choice)
-
-
-def _keeps_cell(rotations: np.ndarray, cell: Cell) -> bool:
-    metric = cell.array @ cell.array.T
-    return bool(abs(rotations.transpose(0, 2, 1) @ metric @ rotations - metric).max() < 2e-3 * metric.max())
-
-
-def _from_name(block: CIFBlock, cell: Cell) -> Operations:
-    """A name or a number may stand for several settings, so it is trusted only if one alone fits."""
-    hall, name, number = ("".join(map(_squeezed, _column(block, *tags)[:1])) for tags in (HALL, NAMES, NUMBERS))
-    if not (hall or name or number):
-        return np.eye(3)[None], np.zeros((1, 3))
-    settings = space_groups.settings()
-    meant = (
-        [setting for setting in settings if _squeezed(setting.hall_symbol) == hall]
-        or [setting for setting in settings if _is_called(setting, name)]
-        or [setting for setting in settings if str(setting.number) == number]
-    )
-    fitting = {
-        frozenset(zip(map(bytes, rotations), map(bytes, shifts), strict=True)): (rotations, shifts)
-        for rotations, shifts in map(space_groups.operations, meant)
-        if _keeps_cell(rotations, cell)
-    }
-    if len(fitting) != 1:
-        raise ValueError(
-            f"It lists no symmetry operations, and its space group '{name or hall or number}' has {len(fitting)} "
-            "settings that fit the cell. Save it with its operations, or in P1."
-        )
-    return next(iter(fitting.values()))
-
-
-def _operations(block: CIFBlock, cell: Cell) -> Operations:
-    if not (listed := [_squeezed(text) for text in _column(block, *OPERATIONS)]):
-        return _from_name(block, cell)
-    if bad := [text for text in listed if not re.fullmatch(r"[-+xyz\d./]+(,[-+xyz\d./]+){2}", text)]:
-        raise ValueError(f"The symmetry operation '{bad[0]}' cannot be read. Write it as in -x,y+1/2,-z.")
-    rotations, shifts = parse_sitesym(listed)
-    if not _keeps_cell(rotations, cell):
-        raise ValueError("Its symmetry operations do not fit its cell. Check the cell's lengths and angles.")
-    return rotations, shifts
-
-
-def _element(text: object) -> str:
-    """From a type such as O2- or a label such as Cl1A."""
-    letters = re.match(r"[A-Za-z]{0,2}", str(text))
-    word = letters[0].capitalize() if letters else ""
-    for symbol in (word, word[:1]):
-        if symbol in ("D", "T") or atomic_numbers.get(symbol):
-            return "H" if symbol in ("D", "T") else symbol
-    raise ValueError(f"The site '{text}' names no element. Take it out, or give its _atom_site_type_symbol.")
-
-
-def _formula(block: CIFBlock) -> dict[str, float]:
+def _formula(block: Block) -> dict[str, float]:
     counts: dict[str, float] = {}
-    for symbol, count in re.findall(
-        r"([A-Z][a-z]?)([\d.]*)", "".join(map(str, _column(block, "_chemical_formula_sum")))
-    ):
-        element = "H" if symbol in ("D", "T") else symbol
-        counts[element] = counts.get(element, 0) + float(count.strip(".") or 1)
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", "".join(block.column("_chemical_formula_sum"))):
+        element = labels.element(symbol) or symbol
+        counts[element] = counts.get(element, 0) + float(count or 1)
     return counts
 
 
-def _symbols(block: CIFBlock) -> list[str]:
-    if types := _column(block, "_atom_site_type_symbol"):
-        return [_element(text) for text in types]
-    stated, labels = _formula(block), [str(label) for label in _column(block, "_atom_site_label")]
-    symbols = []
-    for label in labels:  # CA1 may be a carbon, and HO2 a hydrogen
-        symbol = _element(label)
-        if len(symbol) == 2 and label[1].isupper() and symbol not in stated and atomic_numbers.get(symbol[0]):
-            if not stated:
-                raise ValueError(f"The site {label} may be {symbol} or {symbol[0]}. Add _atom_site_type_symbol.")
-            symbol = symbol[0]
-        symbols.append(symbol)
-    return symbols
+def _element(kind: str, label: str, stated: dict[str, float]) -> str:
+    """From a type such as O2-, or else from a label such as Cl1A. CA1 may be a carbon, and HO2 a hydrogen."""
+    word = kind or label
+    if word.lower().startswith("wat"):
+        return "O"
+    if not (found := labels.readings(word)) or re.match(NO_ATOM, word.lower()):
+        raise ValueError(f"The site '{word}' names no element. Take it out, or give its _atom_site_type_symbol.")
+    is_word = bool(re.match(r"[A-Za-z][a-z]{2}", word))  # such as Car1
+    if not kind and (is_word or (len(found) == 2 and word[1].isupper())):
+        if not (known := [element for element in found if element in stated]):
+            raise ValueError(f"The site {label} may be {' or '.join(found)}, or another. Add _atom_site_type_symbol.")
+        return known[0]
+    return found[0]
 
 
 def _check_formula(atoms: Atoms, stated: dict[str, float]) -> None:
@@ -153,60 +105,154 @@ def _check_formula(atoms: Atoms, stated: dict[str, float]) -> None:
             )
 
 
-def _structure(block: CIFBlock) -> Atoms:
-    cell, symbols = Cell.fromcellpar([_numbers(block, tag, 1)[0] for tag in CELL]), _symbols(block)
-    cartesian = "_atom_site_fract_x" not in block
+def _moments(block: Block, names: list[str], cell: Cell) -> np.ndarray | None:
+    """Return each site's moment in fractional coordinates, if the file has moments."""
+    if not (magnetic := block.column("_atom_site_moment_label")):
+        return None
+    along, across = (
+        np.transpose([block.numbers(f"_atom_site_moment_{kind}_{axis}", len(magnetic)) for axis in "xyz"])
+        for kind in ("crystalaxis", "cartn")
+    )
+    vectors = cell.scaled_positions(across) if np.isnan(along).all() else along / cell.lengths()
+    if np.isnan(vectors).any() or not {*magnetic} <= {*names}:
+        raise ValueError("A moment lacks its site, or one of _atom_site_moment.crystalaxis_x, _y and _z. Add that.")
+    by_name = dict(zip(magnetic, vectors, strict=True))
+    return np.array([by_name.get(name, np.zeros(3)) for name in names])
+
+
+def _sites(block: Block, cell: Cell) -> tuple[Atoms, np.ndarray | None]:
+    """Return the asymmetric unit without its dummy points, and its moments."""
+    cartesian = not block.column("_atom_site_fract_x")
     tags = [f"_atom_site_{'cartn' if cartesian else 'fract'}_{axis}" for axis in "xyz"]
-    sites = np.transpose([_numbers(block, tag, len(symbols)) for tag in tags])
-    labels = _column(block, "_atom_site_label") or list[object](symbols)
-    for label, share in zip(labels, _column(block, "_atom_site_occupancy"), strict=False):
-        if isinstance(share, int | float) and share < WHOLE:
+    limits.atoms(count := len(block.column(tags[0])))
+    names, kinds, flags = (
+        block.column(f"_atom_site_{tag}") or [""] * count for tag in ("label", "type_symbol", "calc_flag")
+    )
+    places, shares = (
+        np.transpose([block.numbers(tag, count) for tag in tags]),
+        block.numbers("_atom_site_occupancy", count),
+    )
+    kept, stated = [], _formula(block)
+    for index, (name, flag, share) in enumerate(zip(names, flags, shares, strict=True)):
+        if flag.lower() == "dum" and (share == 0 or re.match(NO_ATOM, name.lower())):
+            continue
+        if flag.lower() == "dum":
             raise ValueError(
-                f"The site {label} has the partial occupancy {share:g}. An energy needs one ordered structure: keep "
+                f"The site {name} is a dummy, so the file does not say where that atom is. Give its place."
+            )
+        if np.isnan(places[index]).any():
+            tag = tags[np.isnan(places[index]).argmax()]
+            raise ValueError(f"The site {name} has no number for {tag}. Add it; the file may be cut short.")
+        if share < WHOLE:
+            raise ValueError(
+                f"The site {name} has the partial occupancy {share:g}. An energy needs one ordered structure: keep "
                 "one part of the disorder, in a supercell if need be."
             )
-    rotations, shifts = _operations(block, cell)
-    elements: list[str] = []
-    places = np.zeros((0, 3))
+        kept.append(index)
+    symbols, vectors = [_element(kinds[i], names[i], stated) for i in kept], _moments(block, names, cell)
+    unit = Atoms(symbols, places[kept] if cartesian else cell.cartesian_positions(places[kept]), cell=cell, pbc=True)
+    return unit, None if vectors is None else vectors[kept]
 
-    def steps_to(others: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps = (others - place + 0.5) % 1 - 0.5
-        return steps, np.linalg.norm(steps @ cell.array, axis=1) < SAME_SITE
 
-    for symbol, site in zip(symbols, cell.scaled_positions(sites) if cartesian else sites, strict=True):
-        copies = rotations @ site + shifts
-        for place in copies:
-            if symbol not in np.array(elements, dtype=str)[steps_to(places, place)[1]]:
-                steps, same = steps_to(copies, place)
-                elements, places = [*elements, symbol], np.vstack([places, (place + steps[same].mean(axis=0)) % 1])
-    atoms = Atoms(elements, scaled_positions=places, cell=cell, pbc=True)
+def _filled(unit: Atoms, vectors: np.ndarray | None, group: Group) -> Atoms:
+    """Return the whole cell. Copies that coincide are one atom, at their mean."""
+    if len(unit) * len(group.shifts) > MOST_COPIES:
+        limits.atoms(len(unit) * len(group.shifts))
+    cell, sites = unit.cell, unit.get_scaled_positions(wrap=False)
+    copies = (np.einsum("oab,sb->soa", group.rotations, sites) + group.shifts).reshape(-1, 3)
+    numbers, reach = np.repeat(unit.numbers, len(group.shifts)), SAME_SITE * cell.reciprocal().lengths()
+    tree = scipy.spatial.cKDTree(scaled := copies % 1 % 1 / reach, boxsize=1 / reach + 1e-9)
+    is_new, members, places = np.ones(len(copies), dtype=bool), [], []
+    for index in range(len(copies)):
+        if is_new[index]:
+            near = np.array(tree.query_ball_point(scaled[index], 1, np.inf))
+            steps = (copies[near] - copies[index] + 0.5) % 1 - 0.5
+            same = (np.linalg.norm(steps @ cell.array, axis=1) < SAME_SITE) & (numbers[near] == numbers[index])
+            is_new[near[same]] = False
+            own = same & (near // len(group.shifts) == index // len(group.shifts))
+            members.append(near[own])
+            places.append((copies[index] + steps[own].mean(axis=0)) % 1)
+    limits.atoms(len(places))
+    atoms = Atoms(numbers[[own[0] for own in members]], scaled_positions=places, cell=cell, pbc=True)
+    if vectors is not None:  # they are axial
+        signs = group.flips * np.linalg.det(group.rotations)
+        turned = np.einsum("o,oab,sb->soa", signs, group.rotations, vectors).reshape(-1, 3) @ cell.array
+        if any(np.ptp(turned[own], axis=0).max() > moments.LEAST for own in members):
+            raise ValueError("Its moments do not have the symmetry of their sites. Check its magnetic operations.")
+        atoms.set_initial_magnetic_moments(moments.collinear(turned[[own[0] for own in members]]))
+    return atoms
+
+
+def _is_whole(block: Block, unit: Atoms) -> bool:
+    """Return whether the formula and Z say that the sites alone fill the cell."""
+    return bool(block.numbers("_cell_formula_units_z", 1)[0] * sum(_formula(block).values()) == len(unit))
+
+
+def _structure(block: Block) -> Atoms:
+    values = [block.numbers(tag, 1)[0] for tag in CELL]
+    for tag, value in zip(CELL, values, strict=True):
+        if not value > 0:
+            raise ValueError(f"{tag} is missing, or is no positive number. Add it; the file may be cut short.")
+    if not gemmi.UnitCell(*values).volume > 0:
+        raise ValueError("Its cell's angles make no cell. Check them.")
+    if block.column("_cell_wave_vector_x", "_atom_site_moment_fourier_atom_site_label"):
+        raise ValueError("It is a modulated structure. Give a supercell that approximates it.")
+    cell = Cell.fromcellpar(values)
+    unit, vectors = _sites(block, cell)
+    hall, name, number, code = ("".join(block.column(*tags)[:1]) for tags in NAMES)
+    settings, called = cif_symmetry.named(hall, name, number, code, cell), name or hall or number
+    if texts := block.column(*OPERATIONS):
+        group = cif_symmetry.listed(texts, block.column("_space_group_symop_magn_centering_xyz"), cell)
+    elif vectors is not None:
+        raise ValueError(f"It has moments, but lists no magnetic operations. {SAVE_AGAIN}")
+    elif len(settings) == 1:
+        group = settings[0]
+    elif not called and _is_whole(block, unit):
+        group = cif_symmetry.listed(["x,y,z"], [], cell)
+    elif not called:
+        raise ValueError("It names no space group. If it lists every atom, add _space_group_name_H-M_alt 'P 1'.")
+    else:
+        raise ValueError(
+            f"It lists no symmetry operations, and its space group '{called}' has {len(settings)} settings that fit "
+            f"the cell{' and the number ' + number if name and number else ''}. {SAVE_AGAIN}"
+        )
+    atoms = _filled(unit, vectors, group)
+    if (
+        vectors is None
+        and settings
+        and all(len(own.shifts) > len(group.shifts) and len(_filled(unit, None, own)) != len(atoms) for own in settings)
+    ):
+        raise ValueError(f"It lists fewer symmetry operations than its space group '{called}' has. {SAVE_AGAIN}")
     _check_formula(atoms, _formula(block))
     return atoms
 
 
-def _blocks(text: str) -> Sequence[CIFBlock]:
-    lines = text.splitlines()
-    start = next((i for i, line in enumerate(lines) if line.strip().lower().startswith("data_")), len(lines))
-    with warnings.catch_warnings(record=True) as complaints:
-        warnings.simplefilter("always")
-        try:
-            blocks = list(parse_cif(io.BytesIO("\n".join([*lines[start:], ""]).encode("ascii", "replace"))))
-        except RuntimeError as error:
-            raise ValueError(f"A row of a loop is incomplete, so the file may be cut short. {error}.") from None
-    if dropped := [str(entry.message) for entry in complaints if "number of tokens" in str(entry.message)]:
-        raise ValueError(f"A row of a loop is incomplete, so the file may be cut short. {dropped[0]}")
-    return [block for block in blocks if "_atom_site_fract_x" in block or "_atom_site_cartn_x" in block]
+def _blocks(text: str) -> list[Block]:
+    """Return those that have atoms. What stands before the first is left out, but keeps its lines."""
+    start = found.start() if (found := re.search(r"^\s*data_", text, re.IGNORECASE | re.MULTILINE)) else len(text)
+    limits.frames(text.count("\ndata_"))
+    plain = "\n" * text.count("\n", 0, start) + text[start:].encode("ascii", "replace").decode()
+    try:
+        document = gemmi.cif.read_string(plain, check_level=0)
+    except (ValueError, RuntimeError) as error:
+        line, cause = re.sub(r"^\D*(\d+)\S* ?", r"\1|", str(error)).partition("|")[::2]
+        raise ValueError(
+            f"It breaks the syntax of a CIF near line {line} ({cause}). Look there for a value with spaces and no "
+            "quotes, or for a row that is cut short."
+        ) from None
+    return [block for block in map(Block, document) if block.column("_atom_site_fract_x", "_atom_site_cartn_x")]
 
 
 def parse(text: str, wanted: str | None) -> Atoms:
     """``wanted`` is the name of a block, or its number among those with atoms."""
     blocks = _blocks(text)
     if not blocks:
-        raise ValueError("It has no data block with atoms' positions.")
+        raise ValueError("It has no data block with atoms' positions. Save the structure with its sites.")
     names = [block.name for block in blocks]
     if wanted is not None:
         named = [block for block in blocks if block.name.lower() == wanted.lower().removeprefix("data_")]
         blocks = named or [block for number, block in enumerate(blocks) if str(number) == wanted]
+    names = names[:20]
     structures = [_structure(block) for block in (blocks if len(blocks) < 3 else [])]
     if not structures or structures[0] != structures[-1]:
         raise ValueError(

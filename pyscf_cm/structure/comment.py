@@ -6,12 +6,17 @@ import re
 from dataclasses import dataclass
 
 NUMBER = r"[+-]?\d+(?:\.\d*)?"
+REAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
 CHARGE = r"(?:total_|net_)?(?:charge|chrg|chg)"
 MULTIPLICITY = r"(?:spin_)?mult(?:iplicity|i)?"
 
 
 def _value(line: str, key: str, form: str) -> str | None:
-    found = re.search(rf"""(?<![\w:]){key}\s*[=:]\s*["']?\s*({form})""", line, re.IGNORECASE)
+    found = re.search(
+        rf"""(?<![\w:]){key}(?:\s*[=:]|\s+(?=[+-]?\d+(?:/2|[+-])?(?:[\s,;)]|$)))\s*["']?\s*({form})""",
+        line,
+        re.IGNORECASE,
+    )
     return found[1] if found else None
 
 
@@ -33,6 +38,7 @@ class Comment:
     periodic: bool = False
     in_bohr: bool = False
     columns: str | None = None  # extended xyz's Properties
+    line: str = ""
 
     def unpaired_electrons(self, electrons: int) -> int | None:
         """The count of the electrons decides what ``spin`` means."""
@@ -52,9 +58,21 @@ class Comment:
         return int(value)
 
 
+def flags(line: str) -> list[bool]:
+    """Return the flags of ``pbc``, if there are any."""
+    pbc = _value(line, "pbc", r"(?:[\s,\[]*\b(?:[TF01]|true|false)\b)+") or ""
+    return [word[0] in "t1" for word in re.findall(r"\w+", pbc.lower())]
+
+
+def numbers(line: str, key: str) -> list[float]:
+    """Return the numbers of a key such as ``Lattice``, if there are any."""
+    found = _value(line, key, rf"(?:[\s,\[\]]*{REAL}(?![\w=]))+") or ""
+    return [float(word.replace("d", "e")) for word in re.findall(REAL, found.lower())]
+
+
 def is_periodic(line: str) -> bool:
-    pbc = _value(line, "pbc", r"(?:[\s,\[]*\b(?:[TF01]|true|false)\b)+")
-    return bool(re.search("[t1]", pbc, re.IGNORECASE) if pbc else _value(line, "lattice", r"\[*\s*[-+.\d]"))
+    """Return whether ``pbc`` has a periodic axis, or else whether there is a ``Lattice``."""
+    return any(flags(line) or [numbers(line, "lattice")])
 
 
 def parse(line: str) -> Comment:
@@ -71,4 +89,5 @@ def parse(line: str) -> Comment:
         periodic=is_periodic(line),
         in_bohr=bool(re.search(r"\b(in|units?\W+)\s*bohrs?\b", line, re.IGNORECASE)),
         columns=_value(line, "properties", r"[\w:-]+"),
+        line=line,
     )

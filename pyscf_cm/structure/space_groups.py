@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
@@ -36,12 +37,7 @@ def primitive_vectors(crystal: Crystal, tolerance: float) -> np.ndarray:
     return np.array(_call(spglib.standardize_cell, crystal, True, True, tolerance)[0])
 
 
+@functools.cache
 def settings() -> list[spglib.SpaceGroupType]:
     """Return all tabulated settings of all space groups."""
     return [_call(spglib.get_spacegroup_type, number) for number in HALL_NUMBERS]
-
-
-def operations(setting: spglib.SpaceGroupType) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rotations and translations of a setting."""
-    group = _call(spglib.get_symmetry_from_database, setting.hall_number)
-    return group["rotations"], group["translations"]

@@ -51,7 +51,7 @@ def test_a_coulomb_fit_is_found_out_whatever_its_exponents():
     assert fitting.flaws(molecule("H2O", "aug-cc-pvdz"), fitting.JK_FIT) == ([], [])
 
 
-def test_a_users_fit_that_misses_the_core_is_named(log):
+def test_a_users_fit_that_misses_the_core_is_named():
     mf = scf.RHF(molecule("Xe", "3-21g")).density_fit(fitting.JK_FIT).run()
-    mf.CMRPA(**ONE_FLUID, **log).exchange(None)
-    assert "does not cover the core of Xe" in log["stdout"].getvalue()
+    with pytest.raises(ValueError, match="does not cover the core of Xe"):
+        mf.CMRPA(**ONE_FLUID).exchange(None)

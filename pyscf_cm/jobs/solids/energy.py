@@ -39,7 +39,7 @@ class TotalEnergy(SolidEnergy):
 
 
 def total_energy(source: sources.Source, **given: Unpack[Options]) -> TotalEnergy:
-    if isinstance(source, Run) or (isinstance(source, str | os.PathLike) and sources.is_run(source)):
+    if isinstance(source, Run) or (isinstance(source, str | os.PathLike) and sources.has_bands(source)):
         return TotalEnergy(*finished.terms(source, given))
     job = SolidJob(source, given)
     opened, name = job.opened(), job.atoms.get_chemical_formula()
@@ -85,7 +85,9 @@ class WCM(lib.StreamObject, Keeper):
     def __init__(self, atoms: sources.Source, **settings: Unpack[Options]) -> None:
         self.__dict__.update({**DEFAULTS, "stdout": sys.stdout, **inherited(atoms)})
         self.atoms = (
-            atoms if sources.is_run(atoms) or isinstance(atoms, Atoms | lib.StreamObject) else sources.read(atoms)
+            atoms
+            if sources.is_run(atoms) or isinstance(atoms, Atoms | lib.StreamObject)
+            else sources.read(atoms, settings.get("command"))
         )
         self.set(**settings)
 

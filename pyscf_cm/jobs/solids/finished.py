@@ -7,7 +7,7 @@ import os
 import numpy as np
 from pyscf.data import nist
 
-from pyscf_cm.jobs.solids import options, sources
+from pyscf_cm.jobs.solids import options
 from pyscf_cm.jobs.solids.job import SolidJob
 from pyscf_cm.methods.plane_waves import crystal, sampling
 from pyscf_cm.methods.plane_waves.crystal import Terms
@@ -35,7 +35,7 @@ def terms(source: Run | str | os.PathLike[str], given: options.Options) -> tuple
     else:
         mf = Loaded(save.read(source, Run(**shared).resources()), **shared)
     run = mf.save
-    job = SolidJob(sources.of_run(run, with_spin=False), chosen | {"hydrogens": "keep"})
+    job = SolidJob(Loaded(run), chosen | {"hydrogens": "keep"})
     if chosen["hydrogens"] != "keep":
         hydrogens.require(job.atoms)
     job.plan.smearing, fluid = run.smearing.width if run.smearing else 0.0, job.fluid

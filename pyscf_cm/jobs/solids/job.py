@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,19 +18,21 @@ from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.solids import options as job_options
 from pyscf_cm.jobs.solids import sources
 from pyscf_cm.jobs.solids.planner import Plan
-from pyscf_cm.methods.plane_waves import cells, primitive, sampling
+from pyscf_cm.methods.plane_waves import cells, primitive, sampling, size
 from pyscf_cm.methods.plane_waves.accuracy import LEVELS, SMALL_MOLECULE, TAPER, Reach
 from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.methods.plane_waves.runs import Pairwise, PlaneWaveMethod, Setup
 from pyscf_cm.methods.plane_waves.sampling import Sampling, Space
-from pyscf_cm.pbc.hosts.espresso import choices, magnetism
+from pyscf_cm.pbc.hosts.espresso import magnetism, potentials
+from pyscf_cm.pbc.hosts.espresso.mean_field import Run
 from pyscf_cm.results.result import Result
 from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Store
-from pyscf_cm.structure import bonding, checks, hydrogens, lattices, symmetry, vacuum
+from pyscf_cm.structure import bonding, checks, hydrogens, lattices, moments, outputs, symmetry, vacuum
 
+QUICK_TO_CHECK = 200  # atoms: the symmetry of more takes long, so their size is checked first
 SomeResult = TypeVar("SomeResult", bound=Result)
 
 
@@ -48,7 +49,15 @@ class SolidJob:
         self.warnings: list[str] = []
         self.settings: dict[str, object] = {}  # as they were used
         with notices.collecting(self.warnings):
-            self.atoms = self.checked(job_options.with_moments(sources.read(source), chosen["moments"]))
+            self.atoms = job_options.with_moments(sources.read(source, chosen["command"]), chosen["moments"])
+            if len(self.atoms) > QUICK_TO_CHECK and not isinstance(source, Run):
+                size.require(self.atoms, self.setup, Resources(chosen["max_memory"], self.log))
+            self.atoms = self.checked(self.atoms)
+            if origin := self.atoms.info.get(outputs.RUN_AGAIN):
+                used = potentials.name(chosen["pseudos"], self.atoms.symbols)
+                notices.warn(
+                    self.log, f"Only the structure and moments of {origin} are taken. It runs again, on {used}."
+                )
 
     def checked(self, atoms: Atoms, is_part: bool = False) -> Atoms:
         """Return it with neutron lengths for hydrogens from X-rays, if it is periodic or ``is_part`` of a crystal."""
@@ -65,17 +74,13 @@ class SolidJob:
     @cached_property
     def setup(self) -> Setup:
         chosen = self.options
-        potentials = {
-            element: choices.pseudo(chosen["pseudos"], element, "pbe") for element in sorted({*self.atoms.symbols})
-        }
-        if others := [element for element, found in potentials.items() if not choices.is_made_for(found, "pbe")]:
-            raise ValueError(choices.NOT_MADE_FOR.format(", ".join(others), "pbe"))
+        found = potentials.of_elements(chosen["pseudos"], self.atoms.symbols, "pbe")
         if chosen["ke_cutoff"] is None:
-            automatic = choices.cutoff(list(potentials.values()), chosen["pseudos"] is not None)
-            cutoff = float(round(self.accuracy.bands * automatic))
+            automatic = potentials.cutoff(chosen["pseudos"], found, "pbe")
+            cutoff = float(round(potentials.lowered(automatic, self.accuracy.bands, chosen["pseudos"], found, "pbe")))
         else:
             cutoff = options.positive_number("ke_cutoff", chosen["ke_cutoff"])
-        return Setup(chosen["pseudos"], potentials, cutoff, chosen["command"], self.store.folder, chosen["max_memory"])
+        return Setup(chosen["pseudos"], found, cutoff, chosen["command"], self.store.folder, chosen["max_memory"])
 
     @property
     def fluid(self) -> CMRPAOptions:
@@ -150,6 +155,11 @@ class SolidJob:
     def molecule(self, name: str, atoms: Atoms, is_derived: bool = True) -> PlaneWaveMethod:
         """Return the method of a run in a box. One that ``is_derived`` from the job's structure takes no smearing."""
         boxed, radius = cells.in_box(atoms, self.plan.vacuum)
+        if (
+            self.atoms.info.get(moments.ONLY_A_START)
+            and abs(boxed.get_initial_magnetic_moments().sum()) > moments.LEAST
+        ):
+            boxed.set_initial_magnetic_moments(None)  # since their sum would fix the molecule's spin
         boxed = self.with_spin(f"{name} {digest(boxed.numbers, boxed.positions.round(2))}", boxed, is_derived)
         smearing = None if is_derived or self.plan.is_automatic else self.plan.smearing
         point = self.point(name, boxed, Sampling((1, 1, 1)), reduce=False)
@@ -178,15 +188,11 @@ class SolidJob:
         return result
 
     def settings_of(self, point: PlaneWaveMethod, moment: float) -> dict[str, object]:
-        mesh, pseudos = point.sampling, self.options["pseudos"]
-        files = (
-            {} if not isinstance(pseudos, Mapping) else {element: pseudos[element] for element in self.setup.potentials}
-        )
-        named = ", ".join(os.path.basename(file) for file in files.values())
+        mesh = point.sampling
         return {
             "accuracy": self.options["accuracy"],
             "omega": point.recipe.omega,
-            "pseudos": "GTH" if pseudos is None else named if isinstance(pseudos, Mapping) else os.fspath(pseudos),
+            "pseudos": potentials.name(self.options["pseudos"], self.setup.potentials),
             "ke_cutoff": self.setup.ke_cutoff,
             "fluid_cutoff": point.fields["ke_cutoff"],
             "smearing": float(point.smearing or 0),

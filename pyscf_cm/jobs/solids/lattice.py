@@ -38,7 +38,7 @@ class LatticeEnergy(SolidEnergy):
 def _given(job: SolidJob, molecule: sources.Source | Sequence[sources.Source] | None) -> list[Atoms]:
     found = []
     for source in () if molecule is None else molecule if isinstance(molecule, list | tuple) else [molecule]:
-        atoms = job.checked(sources.read(source), is_part=True)  # type: ignore[arg-type]
+        atoms = job.checked(sources.read(source, job.options["command"]), is_part=True)  # type: ignore[arg-type]
         piece, *others = bonding.pieces(atoms)
         if others or piece.dimension:
             raise ValueError(

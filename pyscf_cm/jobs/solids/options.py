@@ -17,6 +17,7 @@ from pyscf_cm.methods.recipe import OMEGA_CM_PBE, Recipe
 from pyscf_cm.pbc.hosts.espresso import choices, pw, schema
 from pyscf_cm.pbc.hosts.espresso.pw import PWOptions
 from pyscf_cm.runtime import options
+from pyscf_cm.structure.moments import ONLY_A_START
 
 OF_ONE_RUN = ("starting_magnetization", "tot_magnetization", "nbnd", "nr1", "nr2", "nr3", "assume_isolated", "ecutwfc")
 
@@ -99,6 +100,7 @@ def with_moments(atoms: Atoms, moments: ArrayLike | Mapping[str, float] | None) 
         values = np.array(moments, dtype=float).ravel()
         if len(values) not in (1, len(atoms)) or not np.isfinite(values).all():
             raise ValueError(f"moments needs a finite number for each of the {len(atoms)} atoms, or one for all.")
+        atoms.info.pop(ONLY_A_START, None)
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(np.broadcast_to(values, len(atoms)).copy())
     return atoms

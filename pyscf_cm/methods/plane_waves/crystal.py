@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 from pyscf_cm.base import CMRPAOptions
 from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.pbc import kinetic_density
-from pyscf_cm.pbc.hosts.espresso import choices
+from pyscf_cm.pbc.hosts.espresso import potentials
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
 from pyscf_cm.pbc.reciprocal.coulomb import Sphere
 from pyscf_cm.pbc.state import CrystalState
@@ -67,8 +67,8 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
             f"omega-CM@PBE is fitted on PBE's orbitals, and this run has {run.xc}. Run it with PBE, or take the energy "
             "with nothing fitted, mf.CMRPA(omega=0.5).e_tot."
         )
-    if others := sorted({p.element for p in run.pseudos.values() if not choices.is_made_for(p, run.xc)}):
-        raise ValueError(choices.NOT_MADE_FOR.format(", ".join(others), run.xc))
+    if others := sorted({p.element for p in run.pseudos.values() if not potentials.is_made_for(p, run.xc)}):
+        raise ValueError(potentials.NOT_MADE_FOR.format(", ".join(others), run.xc))
     # With these two shapes, the energy rises with the smearing as much as the free energy falls. With the others, the
     # free energy hardly moves.
     cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)

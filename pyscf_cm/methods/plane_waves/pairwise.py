@@ -29,4 +29,4 @@ def energy(atoms: Atoms, potentials: Mapping[str, upf.Pseudo], command: program.
     keywords = {"ecutwfc": cutoff, "conv_thr": 1e6, "occupations": "smearing", "degauss": 0.1, "nosym": True, **D3}
     text = program.input_text(structure, keywords | {"startingwfc": "random"}, "K_POINTS gamma")
     with scratch.folder() as folder:
-        return schema.Schema(program.run(folder, structure, text, command, 1, resources)).dispersion
+        return schema.Schema(program.run(folder, program.files(structure), text, command, 1, resources)).dispersion

@@ -19,6 +19,7 @@ from pyscf_cm.methods.plane_waves.sampling import Sampling
 from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.pbc.feynman import fluid
 from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, pw, upf
+from pyscf_cm.pbc.hosts.espresso.potentials import Pseudos
 from pyscf_cm.pbc.reciprocal import coulomb
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.pbc.vacuum import TooLittleVacuum
@@ -38,7 +39,7 @@ DIGITS = 8  # of a position in angstrom, so that rounding errors do not make a k
 class Setup:
     """What all runs of a job share: the potentials, the cutoff, and how pw.x is run."""
 
-    pseudos: choices.Pseudos
+    pseudos: Pseudos
     potentials: dict[str, upf.Pseudo]  # by element
     ke_cutoff: float
     command: program.Command

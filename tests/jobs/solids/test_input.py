@@ -1,9 +1,7 @@
-"""Files as programs save them, and structures that are refused before any run."""
+"""Structures and options that are refused before any run, and the runs that a job plans."""
 
-import gzip
 import io
 
-import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
@@ -13,7 +11,7 @@ from ase.utils.structure_comparator import SymmetryEquivalenceCheck
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from structures import UREA_SITES, graphite, hydrogen, unimodular, urea
+from structures import distances, graphite, hydrogen, unimodular, urea
 
 from pyscf_cm import solids
 from pyscf_cm.ase import WCMCalculator
@@ -21,36 +19,6 @@ from pyscf_cm.jobs import steps
 from pyscf_cm.methods.plane_waves import runs
 from pyscf_cm.pbc.hosts.espresso import choices
 from pyscf_cm.structure import bonding, symmetry
-
-OPERATIONS = [
-    "x,y,z",
-    "-x,-y,z",
-    "y,-x,-z",
-    "-y,x,-z",
-    "1/2-x,1/2+y,-z",
-    "1/2+x,1/2-y,-z",
-    "1/2-y,1/2-x,z",
-    "1/2+y,1/2+x,z",
-]
-CELL = "_cell_length_a 5.565\n_cell_length_b 5.565\n_cell_length_c 4.684\n" + "".join(
-    f"_cell_angle_{name} 90\n" for name in ("alpha", "beta", "gamma")
-)
-LISTED = "loop_\n_symmetry_equiv_pos_as_xyz\n" + "".join(f"'{text}'\n" for text in OPERATIONS)
-COLUMNS = "".join(f"_atom_site_{name}\n" for name in ("label", "fract_x", "fract_y", "fract_z", "occupancy"))
-
-
-def cif(group=LISTED, sites=UREA_SITES, form="{:.4f}", name="urea"):
-    rows = "".join(" ".join([label, *map(form.format, place), "1\n"]) for label, *place in sites)
-    return f"data_{name}\n{CELL}{group}loop_\n{COLUMNS}{rows}"
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="input.cif"):
-        (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
 
 
 class Planned(Exception):
@@ -71,92 +39,6 @@ def plan(function, *arguments, **options):
     with pytest.raises(Planned) as caught:
         function(*arguments, **{"verbose": 0, "max_memory": 1e5} | options)
     return caught.value.args
-
-
-def distances(atoms):
-    return np.sort(atoms.get_all_distances(mic=True).ravel())
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        cif(),
-        cif(form="{:.4f}(12)").replace("5.565", "5.565(1)"),
-        cif().replace("\n", "\r\n"),
-        b"\xef\xbb\xbf" + f"# Å and Müller\n{cif()}".encode(),
-        cif().encode("utf-16"),
-        f"data_global\n_journal_year 1984\n_publ_section_title\n;\nUrea at 12 K\n;\n{cif()}",
-        cif() + cif(name="again"),
-        cif("_symmetry_space_group_name_H-M 'P -4 21 m'\n"),
-        cif("_space_group_IT_number 113\n_chemical_formula_sum 'C H4 N2 O'\n"),
-        cif().replace("H1 ", "D1 "),
-        cif(sites=[*UREA_SITES, ("N2", -0.1459, 0.3541, 0.1766)]),
-    ],
-    ids=range(11),
-)
-def test_a_cif_gives_the_same_crystal_however_it_is_saved(content, file):
-    atoms = solids.read(file(content))
-    assert atoms.get_chemical_formula() == "C2H8N4O2"
-    assert distances(atoms) == approx(distances(urea()), abs=1e-6)
-
-
-def test_a_compressed_file_is_read(file):
-    assert solids.read(file(gzip.compress(cif().encode()), "urea.cif.gz")) == solids.read(file(cif()))
-
-
-def test_a_special_position_with_few_digits_is_one_atom(file):
-    text = CELL.replace("5.565", "2.46").replace("4.684", "6.7").replace("gamma 90", "gamma 120")
-    atoms = solids.read(
-        file(f"data_\n{text}_space_group_IT_number 194\nloop_\n{COLUMNS}C1 0 0 .25 1\nC2 0.33 0.67 .25 1\n")
-    )
-    assert distances(atoms) == approx(distances(graphite()), abs=1e-6)
-
-
-def test_a_setting_is_read_from_its_name(file):
-    """ASE would take P21/c for the number."""
-    text = CELL.replace("beta 90", "beta 105").replace("a 5.565", "a 7") + "_space_group_IT_number 14\n"
-    site = f"loop_\n{COLUMNS}Ar1 0.1 0.2 0.3 1\n"
-    atoms = solids.read(file(f"data_x\n{text}_symmetry_space_group_name_H-M 'P 21/n'\n{site}"))
-    assert [0.4, 0.7, 0.2] in atoms.get_scaled_positions().round(6).tolist()
-    with pytest.raises(ValueError, match="3 settings"):
-        solids.read(file(f"data_x\n{text}{site}"))
-
-
-def test_a_block_is_chosen_by_its_name(file):
-    path = file(cif() + cif(name="warm").replace("4.684", "4.726"))
-    with pytest.raises(ValueError, match=r"urea, warm.*@urea"):
-        solids.read(path)
-    assert solids.read(f"{path}@warm").cell[2, 2] == solids.read(f"{path}@1").cell[2, 2] == 4.726
-
-
-@pytest.mark.parametrize(
-    ("content", "text"),
-    [
-        (cif().replace("0.5953 1", "0.5953 0.5(2)"), "O1 has the partial occupancy 0.5"),
-        (cif(sites=UREA_SITES[:3]), "Hydrogens seem to be missing"),
-        (cif(LISTED + "_chemical_formula_sum 'C H4 N2 O'\n", UREA_SITES[:4]), "Hydrogens are missing"),
-        (cif("_chemical_formula_sum 'C H4 N2 O'\n"), "_chemical_formula_sum|Hydrogens"),
-        (cif(sites=[*UREA_SITES, ("O2", 0, 0.5, 0.65)]), "overlap"),
-        (cif()[:-12], "cut short"),
-        (cif().replace("0.5953", "?"), "_atom_site_fract_z"),
-        (cif().replace("_cell_length_c 4.684\n", ""), "_cell_length_c"),
-        (cif().replace("b 5.565", "b 6.5"), "do not fit its cell"),
-        ("", "empty"),
-        ("data_x\n_journal_year 1984\n", "no data block with atoms"),
-    ],
-    ids=range(11),
-)
-def test_a_bad_cif_is_refused_with_its_cause(content, text, file):
-    with pytest.raises(ValueError, match=text):
-        solids.lattice_energy(file(content), verbose=0)
-
-
-@pytest.mark.parametrize(("name", "kind"), [("POSCAR", "vasp"), ("u.xyz", "extxyz"), ("scf.txt", "espresso-in")])
-def test_other_formats(name, kind, tmp_path, file):
-    more = {"pseudopotentials": dict.fromkeys("CHNO", "x.upf")} if kind == "espresso-in" else {}
-    ase.io.write(tmp_path / name, urea(), format=kind, **more)
-    saved = file((tmp_path / name).read_text().replace("\n", "\r\n"), name)
-    assert distances(solids.read(saved)) == approx(distances(urea()), abs=1e-6)
 
 
 def joined(*parts, cell=7):
@@ -230,11 +112,6 @@ def test_an_element_with_no_potential_is_named(tmp_path):
         solids.equation_of_state(bulk("Si"), pseudos=tmp_path)
     with pytest.raises(ValueError, match="Fm"):
         solids.equation_of_state(bulk("Fm", "fcc", a=5))
-
-
-def test_ases_record_of_occupancies_is_read(file):
-    with pytest.raises(ValueError, match="partial occupancies"):
-        solids.lattice_energy(ase.io.read(file(cif("_space_group_IT_number 113\n").replace("0.5953 1", "0.5953 0.5"))))
 
 
 def test_x_ray_hydrogens_get_the_neutron_lengths(log):

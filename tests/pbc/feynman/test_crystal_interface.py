@@ -121,7 +121,7 @@ def test_each_worker_gets_the_bands_once(monkeypatch):
     mf, sent = soft_metal((4, 2, 2)), []
     options = {"kmesh": (6, 4, 2), "qmesh": (3, 2, 2)}
     expected = energies(mf, **options)
-    monkeypatch.setattr(fluid.Source, "__getstate__", lambda self: sent.append(1) or vars(self), raising=False)
+    monkeypatch.setattr(fluid.BandPairs, "__getstate__", lambda self: sent.append(1) or vars(self), raising=False)
     with ProcessPoolExecutor(1) as pool:
         assert energies(mf, executor=pool, **options) == approx(expected, abs=1e-12)
     assert len(sent) == 1

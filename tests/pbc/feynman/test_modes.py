@@ -74,7 +74,7 @@ class Gas:
     def modes(self, q, window=0.0):
         table = f_sum.build(self.sheet, [], self.lattice, self.top, self.cutoff, RESOURCES)
         own = fluid.Settings(self.lattice, self.top, self.cutoff, None, window)
-        return fluid.Source(own, [fluid.Spin(self.sheet, self.sheet, table)]).modes_at(q)
+        return fluid.BandPairs(own, [fluid.Spin(self.sheet, self.sheet, table)]).modes_at(q)
 
 
 def test_the_uniform_gas_has_feynmans_dispersion():

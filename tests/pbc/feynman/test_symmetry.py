@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pyscf.pbc import dft, gto
 from pytest import approx
 
-from pyscf_cm.pbc.feynman import sites
+from pyscf_cm.pbc.reciprocal import symmetry
 
 SHELLS = [[0, [0.3, 1.0]], [1, [0.3, 1.0]]]
 HEXAGONAL = np.array([[3.4, 0, 0], [-1.7, 1.7 * 3**0.5, 0], [0, 0, 3.6]])
@@ -80,6 +80,6 @@ CUBE = [
 @given(st.permutations(CUBE[1:]))
 def test_the_cosets_make_each_rotation_once(others):
     group = [CUBE[0], *others]
-    choices = itertools.product(*sites.cosets(group))
+    choices = itertools.product(*symmetry.cosets(group))
     products = [functools.reduce(np.matmul, (group[index] for index in choice)).tobytes() for choice in choices]
     assert sorted(products) == sorted(own.tobytes() for own in group)

@@ -22,6 +22,7 @@ from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.xc import short_range
 
 LEAST_DENSITY = 1e-8  # below this, a mixed density is the SCF's noise
+LEAST_MESH = 20.0  # hartree: on the mesh of softer bands, a meta-GGA's energy ripples by meV as the atoms move
 NO_EXCHANGE = (
     "On bands from pw.x, exact exchange comes from the fluid alone. Give omega, such as 0.5, and no exxdiv or sr_xc."
 )
@@ -76,7 +77,8 @@ class EspressoState(CrystalState):
     @cached_property
     def density_on_mesh(self) -> np.ndarray:
         miller, values, _ = self.host.run.density
-        mesh = [scipy.fft.next_fast_len(2 * int(n) + 1, real=True) for n in abs(miller).max(axis=0)]
+        finer = max(1, np.sqrt(LEAST_MESH / self.orbital_cutoff))
+        mesh = [scipy.fft.next_fast_len(2 * int(finer * n) + 1, real=True) for n in abs(miller).max(axis=0)]
         self.resources.require(8 * 7 * len(values) * np.prod(mesh), "The density", "take a smaller cell")
         half = miller[:, 2] >= 0
         spins = values[:, half] if len(values) == 1 else np.array([[0.5, 0.5], [0.5, -0.5]]) @ values[:, half]

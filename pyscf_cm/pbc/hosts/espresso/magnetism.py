@@ -22,6 +22,7 @@ LEAST_MOMENT = 0.1  # on an atom, in Bohr magnetons
 SITE = 0.3  # of the largest moment: an atom with less is only polarised by its neighbours
 FLAT = 0.12  # the sum of f (1 - f) over a cell's bands. One half-filled level has 0.25, and graphite has 0.03.
 SAME_ENERGY = 1e-4  # hartree: what a quick run cannot tell apart
+MOST_SPECIES = 10  # of pw.x
 ASK = "Give each atom's initial magnetic moment, or --moments; zeros switch spin off."
 
 
@@ -55,7 +56,7 @@ def total(run: Save) -> float:
     return float(values[1, ~miller.any(axis=1)].real.sum() * run.lattice.volume) if len(values) > 1 else 0.0
 
 
-def _on_atoms(run: Save, atoms: Atoms) -> np.ndarray:
+def on_atoms(run: Save, atoms: Atoms) -> np.ndarray:
     """The magnetisation within each atom's covalent radius."""
     waves, moments = run.density.miller @ run.lattice.reciprocal, []
     lengths = np.maximum(np.linalg.norm(waves, axis=1), 1e-3)
@@ -85,7 +86,7 @@ def _rounded(moments: np.ndarray, atoms: Atoms) -> np.ndarray:
 
 def _of_molecule(run: Save, atoms: Atoms) -> np.ndarray:
     """Moments that add up to the whole number of unpaired electrons."""
-    odd, moments = atoms.numbers.sum() % 2, abs(_on_atoms(run, atoms))
+    odd, moments = atoms.numbers.sum() % 2, abs(on_atoms(run, atoms))
     unpaired = odd + 2 * round((max(abs(total(run)), odd) - odd) / 2)
     shares = abs(_rounded(moments / max(moments.max(), 1e-9), atoms))
     return np.asarray(unpaired * (shares / shares.sum() if shares.any() else np.full(len(atoms), 1 / len(atoms))))
@@ -121,9 +122,25 @@ def find(atoms: Atoms, quick: Callable[[np.ndarray], Save]) -> np.ndarray:
         with contextlib.suppress(program.NoConvergence):
             states.append(quick(start))
     lowest = min(states, key=lambda run: _free_energy(run) - SAME_ENERGY * (run is parallel))
-    moments = _rounded(_on_atoms(lowest, atoms), atoms)
+    moments = _rounded(on_atoms(lowest, atoms), atoms)
     if not moments.any() or _free_energy(quick(0 * start)) < _free_energy(lowest):
         return 0 * start
     if not is_metal or (lowest is not parallel and magnets.sum() > 2):
         _refuse_several_sites(atoms, moments)
     return moments
+
+
+def as_start(atoms: Atoms) -> np.ndarray:
+    """Return the moments as pw.x takes them: in few species, and in a molecule with a sum that is not negative.
+
+    The nearest moments of an element are replaced by their mean until the species are few enough, which keeps the sum.
+    """
+    moments = atoms.get_initial_magnetic_moments().astype(float)
+    if len({*atoms.numbers}) > MOST_SPECIES:
+        raise ValueError(f"pw.x takes up to {MOST_SPECIES} elements, and this structure has more. Take one with fewer.")
+    while len(kinds := np.unique(np.column_stack([atoms.numbers, moments.round(4)]), axis=0)) > MOST_SPECIES:
+        opposed = np.sign(kinds[1:, 1]) != np.sign(kinds[:-1, 1])
+        first = (np.diff(kinds[:, 1]) + 1e3 * opposed + 1e6 * np.diff(kinds[:, 0])).argmin()
+        merged = (atoms.numbers == kinds[first, 0]) & np.isin(moments.round(4), kinds[first : first + 2, 1])
+        moments[merged] = moments[merged].mean()
+    return np.asarray(-moments if not atoms.pbc.any() and moments.sum() < -0.5 else moments)

@@ -49,7 +49,9 @@ def solve(run: Save, ks: np.ndarray, count: int, command: program.Command, resou
             files.write_density(start, run.density, run.lattice.reciprocal)
             (start / schema.NAME).write_bytes(run.xml)
         text = program.input_text(structure, keywords, card)
-        found = save.read_bands(Schema(program.run(folder, structure, text, command, len(ks), resources)), resources)
+        found = save.read_bands(
+            Schema(program.run(folder, program.files(structure), text, command, len(ks), resources)), resources
+        )
     for old, new in zip(run.points, found, strict=True):
         filled = old[0].energies[abs(old[0].occupations) > 0.01]
         if abs(new[-1].energies[: len(filled)] - filled).max(initial=0) > SAME_BANDS:

@@ -76,7 +76,7 @@ def _command_line(command: Command, k_points: int) -> tuple[list[str], dict[str,
     words[0] = os.path.abspath(shutil.which(words[0]) or words[0])
     if len(words) > 1:
         return words, {**UNBOUND, **os.environ}
-    if cores > 1 and (launcher := _launcher(Path(words[0]).resolve())):
+    if cores > 1 and k_points and (launcher := _launcher(Path(words[0]).resolve())):
         pools = max(
             n for n in range(1, cores + 1) if cores % n == 0 and (n == 1 or k_points % n == 0 or k_points > 4 * n)
         )
@@ -183,13 +183,28 @@ def _message(output: str) -> str:
     return found[1] if found else "\n".join(output.strip().splitlines()[-12:])
 
 
-def run(folder: Path, structure: Structure, text: str, command: Command, k_points: int, resources: Resources) -> Path:
-    """Returns the folder ``prefix.save``."""
+def files(structure: Structure) -> dict[str, Pseudo]:
+    """Return the potentials by the names that ``input_text`` gives their files."""
+    return {name: structure.pseudos[label] for label, name in _species(structure).items()}
+
+
+def run(
+    folder: Path,
+    pseudos: Mapping[str, Pseudo],
+    text: str,
+    command: Command,
+    k_points: int,
+    resources: Resources,
+    dry: bool = False,
+) -> Path:
+    """Run pw.x, and return the folder ``prefix.save``. A ``dry`` run only reads its input and writes the XML file."""
     words, environment = _command_line(command, k_points)
     with writing.explaining(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        for label, name in _species(structure).items():
-            (folder / f"{name}.upf").write_bytes(structure.pseudos[label].text)
+        for name, pseudo in pseudos.items():
+            (folder / f"{name}.upf").write_bytes(pseudo.text)
+        if dry:  # version 6.7 ignores nstep = 0
+            (folder / f"{PREFIX}.EXIT").touch()
         (folder / INPUT).write_text(text)
         (folder / OUTPUT).touch()
     resources.log.info("%s in %s", shlex.join(words), folder)
@@ -227,7 +242,7 @@ def run(folder: Path, structure: Structure, text: str, command: Command, k_point
         finally:
             _end(process)
     output = (folder / OUTPUT).read_text(errors="replace")
-    if process.returncode or "JOB DONE" not in output or "convergence NOT achieved" in output:
+    if (process.returncode and not dry) or "JOB DONE" not in output or "convergence NOT achieved" in output:
         if "No space left" in output or "quota exceeded" in output or shutil.disk_usage(folder).free < FULL_DISK:
             raise OSError(
                 f"pw.x cannot write to {folder}: the disk is full. Free some space, or give another folder or "

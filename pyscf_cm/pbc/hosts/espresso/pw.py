@@ -19,7 +19,7 @@ from pyscf.pbc.gto import Cell
 from typing_extensions import Unpack
 
 from pyscf_cm.host import inputs
-from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, save, schema, unsupported
+from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, potentials, program, save, schema, unsupported
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run, RunOptions
 from pyscf_cm.pbc.hosts.espresso.save import Save
 from pyscf_cm.pbc.reciprocal import symmetry, zone
@@ -29,6 +29,7 @@ from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.kept import Keeper, Kept
 from pyscf_cm.runtime.store import Store
 from pyscf_cm.structure import vacuum
+from pyscf_cm.structure.moments import LEAST, ONLY_A_START
 
 FINISHED, MARK = "finished.json", {"format": "pyscf_cm pw.x run", "version": 1}
 CONVERGENCE = 1e-10  # rydberg for each electron. The fluid's energy has the density's error in first order.
@@ -101,7 +102,7 @@ class PWOptions(RunOptions, total=False):
     ke_cutoff: float | None
     xc: str
     smearing: float | None
-    pseudos: choices.Pseudos
+    pseudos: potentials.Pseudos
     folder: str | os.PathLike[str] | None
     input_data: Mapping[str, object] | None
 
@@ -124,8 +125,9 @@ class PW(Run, Keeper):
         An LDA or GGA, as pw.x names it. The default is 'pbe'.
     smearing : float, optional
         Fermi and Dirac's, in hartree, or 0 for none. By default only what has no gap is smeared.
-    pseudos : path or dict, optional
-        A folder of UPF files, or a file for each element. The default is PySCF's GTH potentials.
+    pseudos : {'spms', 'gth'}, path or dict, optional
+        A built-in set, a folder of UPF files, or a file for each element. The default is SPMS for PBE, and PySCF's GTH
+        potentials for other functionals and for the elements that SPMS lacks.
     folder : path, optional
         Where runs are kept, each in a folder of its own. A finished one is used again.
     command : str or list of str, optional
@@ -146,7 +148,7 @@ class PW(Run, Keeper):
     ke_cutoff: float | None = None
     xc = "pbe"
     smearing: float | None = None
-    pseudos: choices.Pseudos = None
+    pseudos: potentials.Pseudos = None
     folder: str | os.PathLike[str] | None = None
     input_data: Mapping[str, object] | None = None
     _save = Kept[Save]()  # type: ignore[assignment]
@@ -182,16 +184,14 @@ class PW(Run, Keeper):
 
     def _structure(self, atoms: Atoms, xc: str) -> tuple[program.Structure, dict[str, object]]:
         """With the keywords for its spin. Atoms with different moments are different species."""
-        moments = atoms.get_initial_magnetic_moments()
-        if moments.ndim > 1:
+        if atoms.get_initial_magnetic_moments().ndim > 1:
             raise NotImplementedError("CMRPA cannot use non-collinear spin. Give each atom one number for its moment.")
         if abs(atoms.get_initial_charges().sum()) > 1e-3:
             raise NotImplementedError(
                 "These atoms' charges add up to a charged cell. Take a neutral one, with its counter-ions."
             )
-        by_element = {element: choices.pseudo(self.pseudos, element, xc) for element in set(atoms.symbols)}
-        if others := sorted(name for name, found in by_element.items() if not choices.is_made_for(found, xc)):
-            raise ValueError(choices.NOT_MADE_FOR.format(", ".join(others), xc))
+        moments = magnetism.as_start(atoms)
+        by_element = potentials.of_elements(self.pseudos, atoms.symbols, xc)
         labels = [f"{symbol} {moment + 0.0:.4f}" for symbol, moment in zip(atoms.symbols, moments, strict=True)]
         pseudos = {label: by_element[label.split()[0]] for label in labels}
         spin: dict[str, object] = {"nspin": 2} if moments.any() else {}
@@ -239,15 +239,14 @@ class PW(Run, Keeper):
             mesh,
             keywords["occupations"],
         )
-        run = save.read(program.run(folder, structure, text, self.command, points, resources), resources)
+        run = save.read(program.run(folder, program.files(structure), text, self.command, points, resources), resources)
         writing.write(folder / FINISHED, json.dumps(MARK))
         return run
 
     def _cutoff(self, xc: str) -> float:
         if self.ke_cutoff is not None:
             return options.positive_number("ke_cutoff", self.ke_cutoff)
-        potentials = [choices.pseudo(self.pseudos, element, xc) for element in set(as_atoms(self.atoms).symbols)]
-        return choices.cutoff(potentials, self.pseudos is not None)
+        return potentials.cutoff(self.pseudos, as_atoms(self.atoms).symbols, xc)
 
     def probe(self, moments: np.ndarray) -> Save:
         """A quick, smeared run of these atoms, whose moments are free to change from the given ones."""
@@ -255,10 +254,11 @@ class PW(Run, Keeper):
         atoms.set_initial_magnetic_moments(moments)
         xc = schema.functional(str(given.get("input_dft", self.xc)))[0]
         structure, keywords = self._structure(atoms, xc)
+        cutoff = potentials.lowered(self._cutoff(xc), choices.PROBE_CUTOFF, self.pseudos, atoms.symbols, xc)
         keywords.pop("tot_magnetization", None)
         filled = round(sum(structure.pseudos[label].valence for label in structure.labels) / 2 + abs(moments).sum() / 2)
         keywords |= {
-            "input_dft": xc, "ecutwfc": 2 * choices.PROBE_CUTOFF * self._cutoff(xc), "conv_thr": 1e-5 * len(atoms),
+            "input_dft": xc, "ecutwfc": 2 * cutoff, "conv_thr": 1e-5 * len(atoms),
             "occupations": "smearing", "smearing": "fd", "degauss": 2 * choices.MAGNET_SMEARING,
             "nbnd": (bands := max(round(1.2 * filled), filled + 4)), "mixing_beta": 0.4,
             "mixing_mode": "plain" if atoms.pbc.all() else "local-TF",
@@ -334,6 +334,12 @@ class PW(Run, Keeper):
         """Run pw.x, and return ``e_tot``."""
         self._forget()
         given, atoms = user_keywords(self.input_data), self._opened().copy()
+        if (
+            atoms.info.get(ONLY_A_START)
+            and not atoms.pbc.any()
+            and abs(atoms.get_initial_magnetic_moments().sum()) > LEAST
+        ):
+            atoms.set_initial_magnetic_moments(None)  # since their sum would fix the molecule's spin
         is_free = not magnetism.are_stated(atoms) and not {"nspin", "tot_magnetization"} & {*given}
         if probed := is_free and magnetism.is_in_doubt(atoms):
             atoms.set_initial_magnetic_moments(self.find_moments())

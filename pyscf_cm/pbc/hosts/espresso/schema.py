@@ -88,11 +88,17 @@ class Schema:
         """0 if it is missing."""
         return float(self.text(path) or 0)
 
+    @property
+    def is_augmented(self) -> bool:
+        """Whether it has ultrasoft or PAW potentials."""
+        return self.flag("output/algorithmic_info/uspp") or self.flag("output/algorithmic_info/paw")
+
     def check(self) -> None:
         """Refuse all but a finished, converged SCF of a kind that is supported."""
-        if self.flag("output/algorithmic_info/uspp") or self.flag("output/algorithmic_info/paw"):
+        if self.is_augmented:
             raise NotImplementedError(
-                f"This run has ultrasoft or PAW potentials, which CMRPA cannot use. {upf.NORM_CONSERVING}"
+                f"This run has ultrasoft or PAW potentials, whose bands CMRPA cannot use. Give it to solids.WCM or "
+                f"pyscf-cm, which run its structure again. Or run it yourself. {upf.NORM_CONSERVING}"
             )
         unsupported.check_run(self.root)
         if name := self.text("output/dft/functional"):

@@ -15,7 +15,6 @@ from pyscf_cm.core import harmonics
 
 NORM_CONSERVING = "Use norm-conserving ones, such as SG15 (quantum-simulation.org) or PseudoDojo (pseudo-dojo.org)."
 FAINT = 1e-9  # of a projector's squared norm, beyond its radius
-LOST_KINETIC = 5e-4  # hartree for each of a free atom's electrons, beyond its cutoff
 
 
 class Radial(NamedTuple):
@@ -35,7 +34,8 @@ class Pseudo:
     r: np.ndarray
     projectors: list[Radial]
     coupling: np.ndarray  # between the radial projectors, in hartree
-    orbitals: list[Radial]
+    local: np.ndarray  # in hartree
+    charge: np.ndarray  # the free atom's electrons per unit of r
 
     @cached_property
     def radius(self) -> float:
@@ -64,21 +64,6 @@ class Pseudo:
             [(i, b.angular, m) for i, b in enumerate(self.projectors) for m in range(2 * b.angular + 1)]
         )
         return np.asarray(self.coupling[np.ix_(index, index)] * (angular[:, None] == angular) * (m[:, None] == m))
-
-    @cached_property
-    def atom_cutoff(self) -> float:
-        """What the free atom's orbitals need; 0 if the file has none."""
-        q, near = np.arange(0, 30, 0.05), self.r < 15
-        r, filled = self.r[near], [orbital for orbital in self.orbitals if orbital.occupation > 0]
-        kinetic = np.zeros(len(q))
-        for angular, values, occupation in filled:
-            smooth = (
-                values[near] * scipy.special.erfc(r - min(10, r[-1] - 3.5)) / 2
-            )  # the table's end would make ripples
-            transform = scipy.special.spherical_jn(angular, np.outer(q, r)) @ (smooth * r * np.gradient(r))
-            kinetic += occupation * q**4 * transform**2 / np.pi * q[1]
-        enough = np.cumsum(kinetic[::-1])[::-1] <= LOST_KINETIC * sum(orbital.occupation for orbital in filled)
-        return float(q[enough.argmax() if enough.any() else -1] ** 2 / 2)
 
 
 @dataclass(frozen=True)
@@ -154,11 +139,25 @@ def _non_local(text: str, size: int) -> tuple[list[Radial], np.ndarray]:
     return [projectors[index] for index in used], coupling[np.ix_(used, used)] / 2
 
 
-def parse(data: bytes, name: str) -> Pseudo:
+def _header(data: bytes) -> tuple[str, dict[str, str]]:
+    """Return the text without its free part, and the attributes of its header."""
     text = re.sub(r"<PP_INFO>.*</PP_INFO>", "", data.decode(errors="replace"), flags=re.DOTALL)
+    ((header, body),) = _blocks(text, "PP_HEADER")
+    return text, header or _old_header(body)
+
+
+def identity(data: bytes) -> tuple[str, float] | None:
+    """Return the element and the valence of any kind of UPF file, or None if it is none."""
     try:
-        ((header, body),) = _blocks(text, "PP_HEADER")
-        header = header or _old_header(body)
+        header = _header(data)[1]
+        return header["element"].capitalize(), float(_numbers(header["z_valence"])[0])
+    except (ValueError, KeyError, IndexError):
+        return None
+
+
+def parse(data: bytes, name: str) -> Pseudo:
+    try:
+        text, header = _header(data)
         kind = header["pseudo_type"].upper()
         if kind.startswith(("US", "PAW")) or any(_is_true(header.get(flag, "")) for flag in ("is_ultrasoft", "is_paw")):
             raise NotImplementedError(
@@ -169,13 +168,11 @@ def parse(data: bytes, name: str) -> Pseudo:
         r = _numbers(_blocks(text, "PP_R")[0][1])
         if "<UPF" in text and "</UPF>" not in text:
             raise ValueError
-        orbitals = [
-            Radial(int(h["l"]), _numbers(b)[: len(r)], float(h["occupation"])) for h, b in _blocks(text, "PP_CHI")
-        ]
+        local, charge = (_numbers(_blocks(text, tag)[0][1])[: len(r)] for tag in ("PP_LOCAL", "PP_RHOATOM"))
         return Pseudo(
             data, header["element"].capitalize(), float(_numbers(header["z_valence"])[0]), header["functional"],
             _is_true(header["core_correction"]), float(_numbers(header.get("wfc_cutoff", "0"))[0]) / 2, r,
-            *_non_local(text, len(r)), orbitals,
+            *_non_local(text, len(r)), local / 2, charge,
         )  # fmt: skip
     except (ValueError, KeyError, IndexError):
         raise ValueError(f"{name} is truncated, or is no UPF file of version 1 or 2. Get a fresh copy of it.") from None

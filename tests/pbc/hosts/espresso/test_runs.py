@@ -19,7 +19,7 @@ from pyscf.pbc import gto
 from pytest import approx
 
 from pyscf_cm import espresso, solids
-from pyscf_cm.pbc.hosts.espresso import choices, gth, schema, upf
+from pyscf_cm.pbc.hosts.espresso import choices, gth, potentials, schema, upf
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 
 
@@ -214,7 +214,7 @@ def test_a_file_of_version_1():
         f"Number\n1 1 {2 * new.coupling[0, 0]}\n</PP_DIJ>"
     )
     old, x = upf.parse(text.encode(), "old"), np.array([[0.1, 0.2, 0.3]])
-    assert choices.is_made_for(old, "pz") and old.valence == 4
+    assert potentials.is_made_for(old, "pz") and old.valence == 4
     assert old.values(x) == approx(new.values(x)) and old.coupling == approx(new.coupling)
     with pytest.raises(NotImplementedError, match="SG15"):
         upf.parse(re.sub("NC Type", "US Type", text).encode(), "old")
