@@ -1,6 +1,6 @@
 """Three jobs for solids: a lattice energy, the binding of layers, and an equation of state. They need pw.x.
 
---pseudos FOLDER takes SG15 or PseudoDojo files, which are faster than the default. --quick has coarse settings.
+--pseudos FOLDER takes your own UPF files. --quick has coarse settings.
 """
 
 import argparse

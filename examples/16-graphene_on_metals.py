@@ -1,7 +1,7 @@
 """The binding of graphene to Cu(111), Ni(111) and Al(111) against its height. It needs pw.x, and a killed run resumes.
 
 Each metal has three layers and its measured lattice constant, and the graphene is stretched to fit.
---pseudos FOLDER takes SG15 or PseudoDojo files, which are faster than the default. --quick has one coarse curve.
+--pseudos FOLDER takes your own UPF files. --quick has one coarse curve.
 """
 
 import argparse

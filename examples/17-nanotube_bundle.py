@@ -1,6 +1,6 @@
 """The binding of a hexagonal bundle of (5,5) carbon nanotubes against their spacing. It needs pw.x.
 
---pseudos FOLDER takes SG15 or PseudoDojo files. --quick has coarse settings, and chains of hydrogen for the tubes.
+--pseudos FOLDER takes your own UPF files. --quick has coarse settings, and chains of hydrogen for the tubes.
 """
 
 import argparse

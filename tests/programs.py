@@ -13,7 +13,7 @@ from pyscf_cm import espresso
 
 CANDIDATES = [shutil.which("pw.x"), Path(sys.prefix) / "qe" / "bin" / "pw.x", "/usr/bin/pw.x"]
 SILICON = bulk("Si", a=5.431)
-CHEAP = {"kmesh": (2, 2, 2), "ke_cutoff": 6}
+CHEAP = {"kmesh": (2, 2, 2), "ke_cutoff": 6, "pseudos": "gth"}
 
 
 @functools.cache

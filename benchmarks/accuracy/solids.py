@@ -39,6 +39,7 @@ SOLIDS = {
     "Si": Solid(5.42, 8, 8),
     "C": Solid(3.55, 8, 8),
 }
+GTH = {"pseudos": "gth"}
 CUTOFFS = {"Al": 30, "Na": 40, "Si": 30, "C": 35}  # of the bands, with PseudoDojo
 
 
@@ -49,7 +50,7 @@ def cell(name: str, strain: float) -> Atoms:
 def energies(name: str, strain: float, k: int, settings: dict[str, Any], **options: Any) -> np.ndarray:
     """Per atom."""
     atoms, settings = cell(name, strain), {"kmesh": (k, k, k), "smearing": SOLIDS[name].smearing, **settings}
-    if "pseudos" in settings:
+    if settings["pseudos"] != "gth":
         settings["ke_cutoff"] = CUTOFFS[name]
     return structures.energies(f"{name}_{strain:.3f}", atoms, settings, **options) / len(atoms)
 
@@ -95,8 +96,8 @@ def main(pseudos: Path, names: list[str]) -> None:
         row(name, f"{k}³", *(f"{rise(name, k, files, **options) - rise(name, k, files):+.2f}" for options in variants))
     header("accuracy/solids-bands", "solid", "GTH's automatic cutoff, Ha", "change with 1.5 times that")
     for name in [name for name in names if name != "Na"]:  # its GTH potential needs 230 Ha
-        cutoff = espresso.PW(cell(name, 0), kmesh=(2, 2, 2), verbose=0).run().save.cutoff
-        row(name, f"{cutoff:g}", f"{rise(name, 4, {'ke_cutoff': 1.5 * cutoff}) - rise(name, 4, {}):+.2f}")
+        cutoff = espresso.PW(cell(name, 0), kmesh=(2, 2, 2), pseudos="gth", verbose=0).run().save.cutoff
+        row(name, f"{cutoff:g}", f"{rise(name, 4, GTH | {'ke_cutoff': 1.5 * cutoff}) - rise(name, 4, GTH):+.2f}")
     header("accuracy/solids-epsilon", "Si, kmesh", *(f"{k}³" for k in EPSILON_MESHES))
     row(
         "ε",

@@ -53,7 +53,7 @@ class Row(NamedTuple):
 
 
 def rows(data: Path, use: str) -> list[Row]:
-    """Those for the 'fit', or for the 'test'. PseudoDojo's set here lacks Li, F and Mg, which take PySCF's GTH."""
+    """Those for the 'fit', or for the 'test'. PseudoDojo's set here lacks Li, F and Mg, which take SPMS."""
     sg15, dojo, found = data / "pseudos/sg15", data / "pseudos/dojo", []
     path = data / "molecular-crystals.json"
     for entry in json.loads(path.read_text()):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from typing import cast
 
 import gemmi
 import numpy as np
@@ -37,7 +38,8 @@ class Block:
         self.name, self._columns = block.name.strip(), dict[str, list[list[str]]]()
         for item in block:
             if item.pair:
-                self._add(item.pair[0], [item.pair[1]])
+                tag, value = cast("tuple[str, str]", item.pair)
+                self._add(tag, [value])
             elif (loop := item.loop) is not None:
                 values = loop.values
                 for index, tag in enumerate(loop.tags):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 import warnings
@@ -28,7 +27,7 @@ MARKS = {
     "vasp": r"\A.*\n(?:[ \t]*[-+.\d].*\n){4}(?:.*\n){1,3}[ \t]*(?:direct|cart|selective)",
 }
 SAME_AS = {"xyz": "extxyz", "vasp-xdatcar": "vasp"}
-OUTPUTS = {"espresso-out": outputs.of_pw, "vasp-out": outputs.of_vasp, "vasp-xml": outputs.of_vasp}
+OF_VASP = ("vasp-out", "vasp-xml")
 FORMATS = "a CIF, a POSCAR, xyz, or the input or output of pw.x"
 
 
@@ -56,9 +55,8 @@ def _by_ase(path: Path, text: str, name: str, part: str | None) -> Atoms:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            source = io.StringIO(text) if name == "espresso-out" else path
             frames = ase.io.read(
-                source, "-1:" if name in OUTPUTS and not part else ":", name, do_not_split_by_at_sign=True
+                path, "-1:" if name in OF_VASP and not part else ":", name, do_not_split_by_at_sign=True
             )
         largest = max(map(len, frames))
     except Exception as error:  # ASE's readers raise whatever their last line does
@@ -69,9 +67,8 @@ def _by_ase(path: Path, text: str, name: str, part: str | None) -> Atoms:
     limits.atoms(largest)
     atoms = frames[texts.frame(len(frames), part)]
     assert isinstance(atoms, Atoms)
-    if name in OUTPUTS:
-        OUTPUTS[name](atoms, text)
-        atoms.info[outputs.RUN_AGAIN] = path.name
+    if name in OF_VASP:
+        outputs.of_vasp(atoms, text)
     return atoms
 
 
@@ -87,7 +84,7 @@ def read(name: str | os.PathLike[str], pw_input: Callable[[str, Path], Atoms]) -
     with texts.naming(path):
         if not text.strip():
             raise ValueError("It is empty. Save the structure again.")
-        match format_of(path, text):
+        match kind := format_of(path, text):
             case None:
                 raise ValueError(f"Its format is unknown. Give {FORMATS}.")
             case "cif":
@@ -98,5 +95,10 @@ def read(name: str | os.PathLike[str], pw_input: Callable[[str, Path], Atoms]) -
                 return extended_xyz.parse(text, part)
             case "espresso-in":
                 return pw_input(text, path.parent)
-            case other:
-                return _by_ase(path, text, other, part)
+            case "espresso-out":
+                atoms = outputs.of_pw(text, part)
+            case _:
+                atoms = _by_ase(path, text, kind, part)
+    if kind in ("espresso-out", *OF_VASP):
+        atoms.info[outputs.RUN_AGAIN] = path.name
+    return atoms

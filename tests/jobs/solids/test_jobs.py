@@ -43,7 +43,7 @@ def by_hand(atoms, fluid, **options):
 
 
 def test_silicon_has_the_values_of_a_separate_code():
-    mf = run(SILICON, kmesh=(4, 4, 4), ke_cutoff=20)
+    mf = run(SILICON, kmesh=(4, 4, 4), ke_cutoff=20, pseudos="gth")
     terms = crystal.terms(mf, OMEGA_CM_PBE, qmesh=(2, 2, 2), ke_cutoff=6, taper=0.4)
     four = replace(OMEGA_CM_PBE, replacements=("GGA_X_HJS_PBE,", ",MGGA_C_R2SCAN"), shares=(0, 0))
     functionals = crystal.integrate(mf.CMRPA().ground_state(), four)

@@ -47,7 +47,7 @@ def _namelists(text: str) -> Mapping[str, f90nml.Namelist]:
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
             warnings.simplefilter("ignore")
-            found = parser.reads(text)
+            found = parser.reads(re.sub(r"/\s*&end", "/", text, flags=re.IGNORECASE))
         return {name: found.get(name, f90nml.Namelist()) for name in ("control", "system")}
     except (ValueError, AssertionError, IndexError, StopIteration, AttributeError):
         raise ValueError(
@@ -135,6 +135,8 @@ def _set_moments(atoms: Atoms, system: f90nml.Namelist, kinds: list[int], valenc
 
 def parse(text: str, folder: Path, command: program.Command) -> Atoms:
     """Return the structure of an input file that lies in ``folder``. None of its settings is taken."""
+    if re.search(r"^\s*BEGIN_(PATH_INPUT|POSITIONS)", text, re.MULTILINE | re.IGNORECASE):
+        raise ValueError("It is an input of neb.x, with several structures. Give one image as an input of pw.x.")
     head, *parts = CARDS.split(text, 50)
     limits.atoms(max((body.count("\n") for body in parts), default=0) // 2)
     control, system = _namelists(head).values()

@@ -37,7 +37,7 @@ def _tables(lines: list[str], valence: float) -> radial.Tables:
         columns = np.array([next(rows).split()[1:] for _ in range(size)], dtype=float).T
         return np.pad(columns, ((0, 0), (0, POINTS - size)))
 
-    projectors, strengths = [], []
+    projectors, strengths = [], list[float]()
     for angular in np.flatnonzero(counts).tolist():
         strengths += map(float, next(rows).split()[1:])
         projectors += [Radial(angular, values) for values in block()[1:]]

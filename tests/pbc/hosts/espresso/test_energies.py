@@ -43,7 +43,7 @@ def by_hand(folder, mf, changes, command=None):
 @pytest.mark.parametrize("suffix", ["dat", "hdf5"])
 def test_reference_values(suffix):
     """From a separate, unpublished code of our own."""
-    mf = run(SILICON, kmesh=(4, 4, 4), ke_cutoff=20, command=build(suffix))
+    mf = run(SILICON, kmesh=(4, 4, 4), ke_cutoff=20, pseudos="gth", command=build(suffix))
     cm = CMRPA(mf, omega=0.5).run()
     assert cm.e_corr_lr == approx(-0.106172, abs=2e-4)
     found = mf.e_tot, mf.save.e_xc, cm.exchange(0.5), cm.e_corr_sr, cm.e_tot
@@ -288,7 +288,12 @@ def test_a_loaded_polar_slab_is_corrected_or_refused():
 def test_a_chain_does_not_feel_its_vacuum():
     gains = []
     for width in (8, 12):
-        mf = run(Atoms("Ar", cell=[width, width, 3.2], pbc=[False, False, True]), kmesh=(1, 1, 4), ke_cutoff=14)
+        mf = run(
+            Atoms("Ar", cell=[width, width, 3.2], pbc=[False, False, True]),
+            kmesh=(1, 1, 4),
+            ke_cutoff=14,
+            pseudos="gth",
+        )
         options = {"qmesh": (1, 1, 2), "taper": 0.4}
         gains.append([energy(mf, coulomb=c, **options) - mf.e_tot for c in (None, "periodic")])
     assert gains[0][0] == approx(gains[1][0], abs=5e-5) and gains[1][0] == approx(gains[1][1], abs=5e-5)

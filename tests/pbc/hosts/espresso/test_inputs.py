@@ -1,6 +1,7 @@
 """The structure and the moments in the inputs, the outputs and the folders of pw.x."""
 
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -132,3 +133,26 @@ def test_a_run_with_paw_potentials_runs_again_and_says_so(tmp_path):
     )
     with pytest.raises(NotImplementedError, match=r"solids\.WCM"):
         espresso.load(xml.parent)
+
+
+@pytest.mark.parametrize("unit", ["crystal", "angstrom"])
+def test_the_output_of_a_relaxation_ends_as_its_xml_file_does(unit, tmp_path):
+    (tmp_path / "si.upf").write_bytes(spms.pseudo("Si").text)
+    cards = f"ATOMIC_POSITIONS {unit}\nS1 0 0 0\nS2 {'.24 .25 .25' if unit == 'crystal' else '-1.3 1.35 1.35'}"
+    text = written(
+        "ibrav=2 A=5.6 ecutwfc=10", f"{cards}\nK_POINTS automatic\n2 2 2 0 0 0", "S1 28 si.upf\nS2 28 si.upf"
+    )
+    text = text.replace("&control", "&control\n calculation='vc-relax' nstep=3 pseudo_dir='.'")
+    with (tmp_path / "log").open("w") as log:
+        subprocess.run(
+            [build()],
+            input=text.replace("ATOMIC_S", "&ions\n/\n&cell\n/\nATOMIC_S"),
+            text=True,
+            cwd=tmp_path,
+            stdout=log,
+        )
+    first, last, kept = map(solids.read, (tmp_path / "log@0", tmp_path / "log", tmp_path / "out"))
+    assert first.get_volume() == approx(5.6**3 / 4) != approx(last.get_volume(), rel=1e-3)
+    assert last.get_chemical_formula() == kept.get_chemical_formula() == "Si2"
+    steps = [solids.read(tmp_path / f"log@{index}") for index in (-2, -1)]  # an unfinished run has printed one more
+    assert any(np.allclose([*step.cell, *step.positions], [*kept.cell, *kept.positions], atol=1e-5) for step in steps)

@@ -205,16 +205,18 @@ def test_the_tables_of_a_upf_file_are_the_gth_projectors(element):
 
 def test_a_file_of_version_1():
     new = gth.pseudo("C", "pz")
-    r, beta = (
-        "\n".join(f"{x:.10E}".replace("E", "D") for x in values) for values in (new.r, new.projectors[0].values[:600])
+    r, beta, local, charge = (
+        "\n".join(f"{x:.10E}".replace("E", "D") for x in values)
+        for values in (new.r, new.projectors[0].values[:600], 2 * new.local, new.charge)
     )
     text = (
         "<PP_HEADER>\n0 Version\nC Element\nNC Type\nF Core\n SLA  PZ   NOGX NOGC   PZ Functional\n4.0 Z\n0 E\n0 0 "
         f"Cutoffs\n</PP_HEADER>\n<PP_R>\n{r}\n</PP_R>\n<PP_BETA>\n1 0 Beta L\n600\n{beta}\n</PP_BETA>\n<PP_DIJ>\n1 "
-        f"Number\n1 1 {2 * new.coupling[0, 0]}\n</PP_DIJ>"
+        f"Number\n1 1 {2 * new.coupling[0, 0]}\n</PP_DIJ>\n<PP_LOCAL>\n{local}\n</PP_LOCAL>\n"
+        f"<PP_RHOATOM>\n{charge}\n</PP_RHOATOM>"
     )
     old, x = upf.parse(text.encode(), "old"), np.array([[0.1, 0.2, 0.3]])
-    assert potentials.is_made_for(old, "pz") and old.valence == 4
+    assert potentials.is_made_for(old, "pz") and old.valence == 4 and old.local == approx(new.local)
     assert old.values(x) == approx(new.values(x)) and old.coupling == approx(new.coupling)
     with pytest.raises(NotImplementedError, match="SG15"):
         upf.parse(re.sub("NC Type", "US Type", text).encode(), "old")
@@ -243,7 +245,7 @@ def test_pw_x_runs_the_functional_that_libxc_has(xc, suffix):
 @pytest.mark.parametrize(
     ("old", "new", "text"),
     [
-        ("input_dft = 'pbe'", "input_dft = 'vdw-df'", "vdW-DF"),
+        pytest.param("input_dft = 'pbe'", "input_dft = 'vdw-df'", "vdW-DF", marks=pytest.mark.slow),
         ("&system", "&system\nqcutz = 1, q2sigma = 2, ecfixed = 8", "modified kinetic energy"),
         ("&control", "&control\nlelfield = .true., nberrycyc = 1", "finite electric field"),
     ],
