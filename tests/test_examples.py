@@ -32,8 +32,8 @@ def test_water_has_its_measured_c6(run):
 
 def test_a_minimal_basis_has_methanes_repulsion_and_little_of_its_dispersion(run):
     found = run(2)
-    reference, ours, pbe, _ = found.curves[0]
-    assert reference < ours == approx(pbe, abs=0.4) and found.recipe.correlation < 0
+    reference, ours, *_ = found.curves[0]
+    assert reference < ours < reference + 1 and found.recipe.correlation < 0  # all its dispersion is over 1 kcal/mol
 
 
 def test_the_map_of_dispersion_attracts_and_sums_to_one_energy(run):

@@ -107,7 +107,7 @@ class Mesh:
     ) -> None:
         self.rough = rough
         self.mol, self.omega, self.settings, self.basis = mol, omega, settings, gaussians.Basis(mol)
-        self.grids = grid.of_level(mol, settings.level, radi_method=_radii)
+        self.grids = grid.of_level(mol, settings.level, _radii)
         self.points, self.weights = self.grids.coords, self.grids.weights
         self.overlap: np.ndarray = rough.overlap if rough else mol.intor_symmetric("int1e_ovlp")
         self.position: np.ndarray = rough.position if rough else mol.intor_symmetric("int1e_r")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,8 +75,10 @@ def fingerprint(grids: object) -> object:
     return [getattr(grids, name) for name in (*SETTINGS, "coords", "weights")]
 
 
-def of_level(mol: gto.Mole, level: int, **settings: object) -> dft.Grids:
-    return cells.build(dft.Grids(mol).set(level=level, verbose=0, **settings), sort_grids=False)
+def of_level(mol: gto.Mole, level: int, radii: Callable[..., tuple[np.ndarray, np.ndarray]] | None = None) -> dft.Grids:
+    """Return a built grid of PySCF's ``level``, with another rule for its radii if one is given."""
+    grids = dft.Grids(mol).set(level=level, verbose=0)
+    return cells.build(grids.set(radi_method=radii) if radii else grids, sort_grids=False)
 
 
 def build(mol: gto.Mole, grids: dft.Grids, default: Mapping[str, object]) -> dft.Grids:

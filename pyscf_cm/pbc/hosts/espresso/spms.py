@@ -1,6 +1,7 @@
 """The SPMS potentials, converted to UPF from the psp8 files of the package sparc-x-api.
 
-They are soft, norm-conserving PBE potentials by Shojaei, Pask, Medford and Suryanarayana (arXiv:2209.09806).
+They are soft, norm-conserving PBE potentials by Shojaei, Pask, Medford and Suryanarayana, Comput. Phys. Commun. 283,
+108594 (2023).
 """
 
 from __future__ import annotations
