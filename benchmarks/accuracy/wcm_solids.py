@@ -1,18 +1,13 @@
-"""omega-CM@PBE's errors beside those of PBE and PBE-D3(BJ), and its times. A killed run resumes.
+"""omega-CM@PBE's errors beside those of PBE and PBE-D3(BJ). A killed run resumes.
 
     python -m benchmarks.accuracy.wcm_solids DATA [s66] [test] [fit] [tight]
 
 ``common/real_solids.py`` describes DATA.
-
-A job's time runs from the structure to the result. PBE-D3's is that of the job's own
-runs of pw.x, which have the same cells, meshes and cutoffs; it leaves out the quick run that looks for a gap.
 """
 
 from __future__ import annotations
 
 import functools
-import io
-import re
 import sys
 from pathlib import Path
 
@@ -21,10 +16,10 @@ import numpy as np
 from benchmarks.common import dimers, mean_fields, real_solids
 from benchmarks.common.real_solids import Row
 from benchmarks.common.tables import KILOCALORIES, header, row
-from benchmarks.common.timing import cost
 from pyscf_cm import WCM
 
 UNITS = {"molecular": "kJ/mol", "layered": "meV/Å²", "constant": "Å"}
+REFERENCES = {"molecular": "CCSD(T)", "layered": "RPA", "constant": "experiment"}
 TIGHT = ("ammonia", "graphite", "Si")
 
 
@@ -44,41 +39,14 @@ def s66(data: Path) -> None:
         row(name, len(some), f"{abs(some).mean():.3f}", f"{some.mean():+.2f}", f"{some[abs(some).argmax()]:+.2f}")
 
 
-def timed(solid: Row) -> functools.partial[float]:
-    return functools.partial(_seconds_of_pw, solid)
-
-
-def _seconds_of_pw(solid: Row) -> float:
-    log = io.StringIO()
-    solid.run(verbose=4, stdout=log)
-    return sum(map(float, re.findall(r"pw.x took (\S+) s", log.getvalue().split("Step 1 of", 1)[-1])))
-
-
-def table(solids: list[Row], with_times: bool) -> None:
+def table(solids: list[Row], suffix: str = "") -> None:
     for kind, unit in UNITS.items():
-        header(
-            f"accuracy/wcm_solids-{kind}{'' if with_times else '-fit'}",
-            unit,
-            "reference",
-            "ωCM@PBE",
-            "PBE",
-            "PBE-D3(BJ)",
-            *["seconds", "over PBE-D3's", "peak MB"] * with_times,
-        )
+        header(f"accuracy/wcm_solids-{kind}{suffix}", unit, REFERENCES[kind], "ωCM@PBE", "PBE", "PBE-D3(BJ)")
         errors = []
         for solid in (solid for solid in solids if solid.kind == kind):
-            times = []
-            if with_times:
-                spent = mean_fields.stored(f"cost_{solid.name}", functools.partial(cost, timed, solid))
-                times = [f"{spent.seconds:.0f}", f"{spent.seconds / spent.value:.2f}", f"{spent.megabytes:.0f}"]
             values = np.array(solid.values(solid.run(d3=True)))
             errors.append(abs(values - solid.reference) * (1 if kind == "molecular" else 100 / abs(solid.reference)))
-            row(
-                solid.name,
-                f"{solid.reference:.4g}",
-                *(f"{x:.{3 if kind == 'constant' else 1}f}" for x in values),
-                *times,
-            )
+            row(solid.name, *(f"{x:.{3 if kind == 'constant' else 1}f}" for x in (solid.reference, *values)))
         row("mean absolute error", "", *(f"{x:.2f}" + "%" * (kind != "molecular") for x in np.mean(errors, axis=0)))
 
 
@@ -99,9 +67,9 @@ def main(data: Path, parts: list[str]) -> None:
     if "tight" in parts:
         convergence([solid for solid in training if solid.name in TIGHT])
     if "fit" in parts:
-        table(training, with_times=False)
+        table(training, "-fit")
     if "test" in parts:
-        table(real_solids.rows(data, "test"), with_times=True)
+        table(real_solids.rows(data, "test"))
     if "s66" in parts:
         s66(data)
 
