@@ -60,7 +60,9 @@ class CrystalKind(kinds.Kind, Generic[State]):
         if isinstance(self.coulomb, numbers.Real) and self.cuts_kernel:
             self._settle("coulomb", options.positive_number)
         else:
-            self._settle("coulomb", options.choice, ("periodic", "cut")[: 1 + self.cuts_kernel], optional=True)
+            self._settle(
+                "coulomb", options.choice, ("periodic", "cut", "box")[: 1 + 2 * self.cuts_kernel], optional=True
+            )
 
     def check(self, ground: State, warn: kinds.Warn) -> None:
         """Refuse a ground state that this kind cannot take."""

@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.special
 
 from pyscf_cm import kinds
-from pyscf_cm.pbc.reciprocal.coulomb import Cut, Sphere, Truncation, Wire
+from pyscf_cm.pbc.reciprocal.coulomb import Box, Cut, Sphere, Truncation, Wire
 from pyscf_cm.pbc.reciprocal.supercell import Supercell
 from pyscf_cm.pbc.state import CrystalState
 
@@ -109,6 +109,24 @@ def _around_molecule(ground: CrystalState, radius: float | None, warn: kinds.War
     return sphere
 
 
+def _in_box(ground: CrystalState) -> Box:
+    """A pair of electrons must lie within half the box along each axis, with the range of the interaction's blur."""
+    far = 0.0
+    for axis, profile in enumerate(ground.profiles):
+        _require_upright(ground, axis)
+        steps, length = np.arange(len(profile)) / len(profile), np.linalg.norm(ground.lattice.vectors[axis])
+        places = (steps - np.angle(-profile @ np.exp(2j * np.pi * steps)) / (2 * np.pi)) % 1 * length
+        shares = (profile - profile.min()) / profile.sum()
+        far += shares @ scipy.special.erfc((length / 2 - abs(places[:, None] - places)) / 2) @ shares / 2
+    if far > MOST_FAR:
+        raise TooLittleVacuum(
+            "This box is too small for coulomb='box'. Make each edge twice as long as the molecule is along it, with "
+            "its covalent radii and 1.7 angstrom added.",
+            far / MOST_FAR,
+        )
+    return Box(ground.lattice)
+
+
 def _require_upright(ground: CrystalState, axis: int) -> None:
     units = ground.lattice.vectors / np.linalg.norm(ground.lattice.vectors, axis=1)[:, None]
     if abs(np.delete(units, axis, 0) @ units[axis]).max() > PERPENDICULAR:
@@ -142,17 +160,17 @@ def _around_chain(ground: CrystalState, axis: int) -> Wire:
 
 
 def choose(ground: CrystalState, coulomb: str | float | None, warn: kinds.Warn) -> Truncation | None:
-    """The cut for the option ``coulomb``: 'periodic', 'cut', a sphere's radius, or None for any that the cell needs."""
+    """The cut for ``coulomb``: 'periodic', 'cut', 'box', a sphere's radius, or None for any that is needed."""
     if coulomb == "periodic":
         return None
     at_gamma = ground.k_count == 1 and not ground.points[0][0].k.any()
     radius = coulomb if isinstance(coulomb, float) else None
-    empty = [0, 1, 2] if radius else empty_axes(ground)
+    empty = [0, 1, 2] if radius or coulomb == "box" else empty_axes(ground)
     if coulomb == "cut" and not empty:
         empty = [int(thinnest_planes(ground).argmin())]
     if len(empty) == 3:
         if at_gamma:
-            return _around_molecule(ground, radius, warn)
+            return _in_box(ground) if coulomb == "box" else _around_molecule(ground, radius, warn)
         if coulomb is None and ground.periodic is None:  # with k points, molecules in a box are a crystal of them
             return None
         raise ValueError(f"A molecule in a box is run at Gamma alone, and this one has other k points. {AS_CRYSTAL}")

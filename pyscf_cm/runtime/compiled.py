@@ -17,3 +17,8 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder to keep the machine code in
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For a small part of a ``kernel``, whose code goes into that of its caller."""
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))

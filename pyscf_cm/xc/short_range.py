@@ -6,7 +6,7 @@ A density is an array (spins, 4, points) of n and its gradient; one spin means t
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,6 +52,7 @@ def toulouse_factor(rs: np.ndarray, correlation: np.ndarray, omega: float) -> np
 class Density:
     values: np.ndarray
     weights: np.ndarray
+    _energies: dict[tuple[tuple[Term, ...], float | None], float] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def on(cls, values: np.ndarray, weights: np.ndarray) -> Density:
@@ -69,7 +70,9 @@ class Density:
     def energy(self, terms: Sequence[Term] | str, omega: float | None = None) -> float:
         """Return that of a sum of terms, or of one functional by its name, in hartree."""
         terms = [Term(1.0, terms)] if isinstance(terms, str) else terms
-        return Functional(terms, omega, least=LEAST_DENSITY).energy(self.values, self.weights)
+        if (key := (tuple(terms), omega)) not in self._energies:
+            self._energies[key] = Functional(terms, omega, least=LEAST_DENSITY).energy(self.values, self.weights)
+        return self._energies[key]
 
 
 def correlation(density: Density, sr_xc: str, omega: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
@@ -18,6 +19,7 @@ from pyscf_cm.jobs.solids.results import Curve
 from pyscf_cm.methods.plane_waves import cells
 from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.methods.plane_waves.runs import PlaneWaveMethod
+from pyscf_cm.methods.plane_waves.series import Series
 from pyscf_cm.pbc.hosts.espresso.choices import NON_METALS
 from pyscf_cm.results.tables import KILOJOULES, MEV
 from pyscf_cm.structure import bonding, checks
@@ -139,12 +141,16 @@ def _adsorb(job: SolidJob, whole: Atoms, guest: np.ndarray, heights: ArrayLike |
             copy.positions += moved[-1].positions[~guest][0] - copy.positions[~guest][0]
     mesh, polar = job.sampling(moved[0]), is_polar(moved[0])
     names = [f"the height {x * nist.BOHR:.3f} angstrom" if np.isfinite(x) else "the whole" for x in wanted]
-    names += ["the surface", "the adsorbate in the cell"]
-    parts = zip(names, [*moved, moved[-1][~guest], moved[-1][guest]], strict=True)
-    found = job.run([*(job.point(name, part, mesh, polar, reduce=False) for name, part in parts), *gas])
+    series = Series(~guest, guest)
+
+    def point(name: str, atoms: Atoms, part: int | None = None) -> PlaneWaveMethod:
+        return replace(job.point(name, atoms, mesh, polar, reduce=False), series=series, part=part)
+
+    parts = [point("the surface", moved[-1][~guest], 0), point("the adsorbate in the cell", moved[-1][guest], 1)]
+    found = job.run([*map(point, names, moved), *parts, *gas])
     bare, in_cell, *alone = found[len(moved) :]
     free = Terms.combined(np.ones(len(alone)), alone) if gas else in_cell
-    points = [Terms.combined([1, -1, -1], [point, bare, free]) for point in found[: len(moved)]]
+    points = [Terms.combined([1, -1, -1], [terms, bare, free]) for terms in found[: len(moved)]]
     return Adsorption(job, wanted, points, layer, Terms.combined([1, -1], [in_cell, free]) if gas else None)
 
 

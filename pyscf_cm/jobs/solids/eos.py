@@ -17,6 +17,7 @@ from pyscf_cm.jobs.solids.options import Options
 from pyscf_cm.jobs.solids.results import OURS, SolidResult
 from pyscf_cm.methods.plane_waves import cells
 from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.methods.plane_waves.runs import in_series
 from pyscf_cm.results import tables
 from pyscf_cm.results.tables import MEV
 from pyscf_cm.structure import bonding, checks, symmetry, vacuum
@@ -175,7 +176,7 @@ def equation_of_state(
         scaled = [cells.strained(start, np.eye(3) * (volume / own) ** (1 / 3), rigid) for volume in some]
         for cell in scaled:
             checks.overlaps(cell, f"Check volumes, which are per cell. {results.UNITS}")
-        return job.run([job.point(f"{cell.get_volume():.3f} cubic angstrom", cell, mesh) for cell in scaled])
+        return job.run(in_series([job.point(f"{one.get_volume():.3f} cubic angstrom", one, mesh) for one in scaled]))
 
     def work() -> EquationOfState:
         points = at(wanted := first)

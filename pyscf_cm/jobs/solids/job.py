@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import numpy as np
 from ase import Atoms
-from pyscf.data import nist
 from pyscf.lib import logger
 
 from pyscf_cm.base import CMRPAOptions
@@ -23,7 +22,7 @@ from pyscf_cm.methods.plane_waves.accuracy import LEVELS, SMALL_MOLECULE, TAPER,
 from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.methods.plane_waves.runs import Pairwise, PlaneWaveMethod, Setup
 from pyscf_cm.methods.plane_waves.sampling import Sampling, Space
-from pyscf_cm.pbc.hosts.espresso import magnetism, potentials
+from pyscf_cm.pbc.hosts.espresso import choices, magnetism, potentials
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
 from pyscf_cm.results.result import Result
 from pyscf_cm.runtime import notices, options
@@ -80,7 +79,8 @@ class SolidJob:
             cutoff = float(round(potentials.lowered(automatic, self.accuracy.bands, chosen["pseudos"], found, "pbe")))
         else:
             cutoff = options.positive_number("ke_cutoff", chosen["ke_cutoff"])
-        return Setup(chosen["pseudos"], found, cutoff, chosen["command"], self.store.folder, chosen["max_memory"])
+        running = chosen["command"], self.store.folder, chosen["max_memory"]
+        return Setup(chosen["pseudos"], found, cutoff, self.accuracy.convergence, *running)
 
     @property
     def fluid(self) -> CMRPAOptions:
@@ -147,14 +147,14 @@ class SolidJob:
             atoms, mesh = primitive.unfolded(atoms, mesh)
         if polar:
             keywords = _without_images(atoms, keywords) | keywords
-        if smearing and not atoms.pbc.all():
+        if smearing and not atoms.pbc.all() and choices.is_plainly_metallic(atoms):
             keywords.setdefault("mixing_mode", "local-TF")
         shared = name, atoms, mesh, smearing or 0.0, keywords, self.setup, self.recipe, self.fluid
         return PlaneWaveMethod(*shared, copies=count // len(atoms), checks_gap=self.plan.is_automatic and not smearing)
 
     def molecule(self, name: str, atoms: Atoms, is_derived: bool = True) -> PlaneWaveMethod:
         """Return the method of a run in a box. One that ``is_derived`` from the job's structure takes no smearing."""
-        boxed, radius = cells.in_box(atoms, self.plan.vacuum)
+        boxed = cells.in_box(atoms, self.plan.vacuum)
         if (
             self.atoms.info.get(moments.ONLY_A_START)
             and abs(boxed.get_initial_magnetic_moments().sum()) > moments.LEAST
@@ -163,9 +163,7 @@ class SolidJob:
         boxed = self.with_spin(f"{name} {digest(boxed.numbers, boxed.positions.round(2))}", boxed, is_derived)
         smearing = None if is_derived or self.plan.is_automatic else self.plan.smearing
         point = self.point(name, boxed, Sampling((1, 1, 1)), reduce=False)
-        return replace(
-            point, smearing=smearing, keywords=dict(self.keywords), radius=radius / nist.BOHR, checks_gap=False
-        )
+        return replace(point, smearing=smearing, keywords=dict(self.keywords), checks_gap=False)
 
     def run(self, points: Sequence[PlaneWaveMethod]) -> list[Terms]:
         """Return the energies of all runs of the job, per cell as each was asked for. Call it within ``carry_out``."""

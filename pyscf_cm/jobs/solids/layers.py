@@ -17,6 +17,7 @@ from pyscf_cm.jobs.solids.results import Curve
 from pyscf_cm.methods.plane_waves import cells, sampling
 from pyscf_cm.methods.plane_waves.accuracy import Reach
 from pyscf_cm.methods.plane_waves.crystal import Terms
+from pyscf_cm.methods.plane_waves.runs import in_series
 from pyscf_cm.results.tables import MEV
 from pyscf_cm.structure import bonding, checks, molecules, stacks, symmetry
 from pyscf_cm.structure.symmetry import is_polar
@@ -101,7 +102,7 @@ def _bind(job: SolidJob, dimension: int, spacings: ArrayLike | None) -> tuple[np
         )
         for x, stack in zip(wanted, moved, strict=True)
     ]
-    runs += [
+    runs = in_series(runs) + [
         job.point(f"{one.get_chemical_formula()} alone", job.with_spin(f"piece {index}", one), mesh, is_polar(one))
         for index, one in enumerate(singles)
     ]

@@ -42,6 +42,7 @@ class Plan:
         self.moments: dict[str, np.ndarray] = {}
         self._store, self._log = store, log
         self._may_be_magnetic = False  # whether the bands of the whole are so flat that each part's spin is in doubt
+        self._doubts_gap = False  # whether a run has found no gap where the structure promised one
         self._unknown: dict[str, Atoms] = {}  # the parts whose spin has not been looked for
         self._finished: dict[str, Values] = {}
         self._used: list[Values] = []  # the steps that the result rests on
@@ -68,28 +69,37 @@ class Plan:
         """Settle the smearing and the spins, by quick runs where the structure does not tell."""
         first, unknown, self._unknown = points[0], self._unknown, {}
         atoms, is_metal = first.atoms, False
+        has_odd_part = any(point.atoms.pbc.any() and point.electrons % 2 for point in points)
         if any(point.atoms.pbc.any() and point.atoms.get_initial_magnetic_moments().any() for point in points):
             self._make_metallic(choices.MAGNET_SMEARING)
         elif self.smearing is None and not bonding.is_molecular(atoms):
             is_metal = bool(atoms.numbers.sum() % 2) or choices.is_plainly_metallic(atoms)
-            if not is_metal:
+            if not is_metal and has_odd_part:  # its band is half full, and may be as flat in the whole
+                is_metal = self._may_be_magnetic = True
+            elif not is_metal and (self._doubts_gap or not choices.is_plainly_insulating(atoms)):
                 (found,) = self._values([Survey(first, of_spin=False)])
-                is_metal, self._may_be_magnetic = bool(found["gap"] < PROBE_GAP), bool(found["flat"])
+                is_metal, self._may_be_magnetic = (
+                    bool(found["gap"] < PROBE_GAP) or self._doubts_gap,
+                    bool(found["flat"]),
+                )
         for part, own in unknown.items():
             self.moments[part] = np.zeros(len(own))
             if magnetism.is_in_doubt(own) or (self._may_be_magnetic and own.pbc.any()):
-                point = replace(first, name=own.get_chemical_formula(), atoms=own, radius=None)
+                point = replace(first, name=own.get_chemical_formula(), atoms=own)
                 self.moments[part] = self._values([Survey(point, of_spin=True)])[0]["moments"]
         if any(self.moments[part].any() for part in unknown):
             self.smearing = self.width if is_metal else self.smearing
             raise Replan
-        if is_metal or (self.smearing is None and any(p.atoms.pbc.any() and p.electrons % 2 for p in points)):
+        if is_metal or (self.smearing is None and has_odd_part):
             self._make_metallic(self.width)
 
     def _follow(self, point: PlaneWaveMethod, values: Values) -> None:
         """Change the plan for all runs, since one of them contradicts it."""
         if values[CONTRADICTION] == "metal":
             self._log.note("The run of %s finds no gap, so all runs are planned again with smearing.", point.name)
+            if choices.is_plainly_insulating(point.atoms) and not self._doubts_gap:  # so its spin was never in doubt
+                self._doubts_gap, self.moments = True, {}
+                raise Replan
             self._make_metallic(self.width)
         if self.vacuum >= MOST_VACUUM:
             raise RuntimeError(f"The electrons of {point.name} fill any vacuum, so some of them seem to be unbound.")
@@ -100,7 +110,10 @@ class Plan:
     def run(self, points: Sequence[PlaneWaveMethod], executor: Executor | None) -> list[Values]:
         """Return the values of all runs of the job, or raise ``Replan``. It is called within ``carry_out``."""
         self._survey(points)
-        self._used = self._values([steps.Energy(point.name, point) for point in points], executor)
+        energies = {point: steps.Energy(point.name, point) for point in points}
+        order = sorted(points, key=lambda point: point.part is None)  # a whole starts from its parts
+        found = dict(zip(order, self._values([energies[point] for point in order], executor), strict=True))
+        self._used = [found[point] for point in points]
         for point, values in zip(points, self._used, strict=True):
             if CONTRADICTION in values:
                 self._follow(point, values)

@@ -21,12 +21,13 @@ class Accuracy(NamedTuple):
     metal: Reach
     skew: float  # the most that the q points may favour one direction; see ``sampling.skew``
     vacuum: float  # angstrom added to the reach of the electrons
+    convergence: float  # of the SCF, in rydberg for each electron; 1e-8 holds the energy to 1e-6 hartree per atom
 
 
 LEVELS = {
-    "quick": Accuracy(0.7, 14, 18, Reach(7, 6), Reach(14, 7), Reach(22, 7), 1e-3, 0.0),
-    "normal": Accuracy(1.0, 18, 24, Reach(9.5, 8.2), Reach(21, 9), Reach(34, 9.5), 1.5e-4, 0.0),
-    "tight": Accuracy(1.3, 24, 30, Reach(14, 12), Reach(29, 14), Reach(44, 12.5), 5e-5, 0.75),
+    "quick": Accuracy(0.7, 14, 18, Reach(7, 6), Reach(14, 7), Reach(22, 7), 1e-3, 0.0, 1e-8),
+    "normal": Accuracy(1.0, 18, 24, Reach(9.5, 8.2), Reach(21, 9), Reach(34, 9.5), 1.5e-4, 0.0, 1e-8),
+    "tight": Accuracy(1.3, 24, 30, Reach(14, 12), Reach(29, 14), Reach(44, 12.5), 5e-5, 0.75, 1e-10),
 }
 TAPER = 0.4
 SMALL_MOLECULE = 4.1  # angstrom: the cube root of its volume. Around a larger one the q points reach further.

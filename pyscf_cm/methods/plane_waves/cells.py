@@ -60,16 +60,14 @@ def in_vacuum(atoms: Atoms, extra: float, least_thickness: float = 0, like: np.n
     return result
 
 
-def in_box(molecule: Atoms, extra: float) -> tuple[Atoms, float]:
-    """Return a molecule in its box, and the radius of its Coulomb kernel. Each edge holds them both."""
+def in_box(molecule: Atoms, extra: float) -> Atoms:
+    """Return a molecule in a box along its principal axes. Each edge is twice as long as its electrons reach."""
     centred, radii = molecule.positions - molecule.positions.mean(axis=0), covalent_radii[molecule.numbers]
     places = centred @ np.linalg.eigh(centred.T @ centred)[1]
-    distances = np.linalg.norm(places[:, None] - places, axis=2)
-    radius = max(LEAST_BOX / 2, (distances + radii + radii[:, None]).max() + MOLECULE_TAILS) + extra
     low, high = (places - radii[:, None]).min(axis=0), (places + radii[:, None]).max(axis=0)
-    edges = radius + np.maximum(high - low + MOLECULE_TAILS, LEAST_BOX / 2) + extra
+    edges = np.maximum(2 * (high - low + MOLECULE_TAILS), LEAST_BOX) + 2 * extra
     moments = molecule.arrays.get("initial_magmoms")
-    return Atoms(molecule.numbers, places + (edges - low - high) / 2, cell=edges, magmoms=moments), float(radius)
+    return Atoms(molecule.numbers, places + (edges - low - high) / 2, cell=edges, magmoms=moments)
 
 
 def strained(atoms: Atoms, matrix: np.ndarray, rigid: list[bonding.Piece]) -> Atoms:

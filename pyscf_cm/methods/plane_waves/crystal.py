@@ -14,9 +14,10 @@ from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.pbc import kinetic_density
 from pyscf_cm.pbc.hosts.espresso import potentials
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run
-from pyscf_cm.pbc.reciprocal.coulomb import Sphere
+from pyscf_cm.pbc.reciprocal.coulomb import Isolated
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime.resources import thread_map
+from pyscf_cm.xc.functionals import Functional, Term
 
 BLOCK = 2**16  # points
 LEAST_DENSITY = 1e-10
@@ -50,13 +51,15 @@ def integrate(ground: CrystalState, recipe: Recipe) -> np.ndarray:
     """Return the energies of the recipe's functionals and of their replacements, in hartree per cell."""
     density = ground.density_on_mesh.reshape(len(ground.spins), 4, -1)
     tau, volume = kinetic_density.on_mesh(ground).reshape(len(density), 1, -1), ground.lattice.volume / density.shape[2]
-    filled, functional = np.flatnonzero(density[:, 0].sum(axis=0) > LEAST_DENSITY), recipe.short_range
+    filled = np.flatnonzero(density[:, 0].sum(axis=0) > LEAST_DENSITY)
+    functional = Functional([Term(1.0, name) for name in recipe.replacements], recipe.omega)
+    known = [ground.density().energy(name, recipe.omega) for name in recipe.functionals]  # e_tot has them too
 
     def on_block(points: np.ndarray) -> np.ndarray:
         return functional.integrals(np.concatenate([density[:, :, points], tau[:, :, points]], axis=1), volume)
 
     blocks = np.array_split(filled, 1 + len(filled) // BLOCK)
-    return np.sum(list(thread_map(on_block, blocks, ground.resources.workers(0, 400 * BLOCK))), axis=0)
+    return np.append(known, sum(thread_map(on_block, blocks, ground.resources.workers(0, 400 * BLOCK))))
 
 
 def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
@@ -73,7 +76,9 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
     # free energy hardly moves.
     cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)
     cm = mf.CMRPA(**settings).set(omega=recipe.omega)
-    if isinstance(cm.kind.cut(cm.job()), Sphere):  # a molecule's entropy is that of a degenerate level, at any smearing
+    if isinstance(
+        cm.kind.cut(cm.job()), Isolated
+    ):  # a molecule's entropy is that of a degenerate level, at any smearing
         cooling = 0.0
     untuned, gains = cm.e_tot + cooling, recipe.gains(integrate(cm.ground_state(), recipe))
     pbe = run.e_tot - run.e_dispersion + cooling + cm.e_isolation

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from ase import Atoms
@@ -16,6 +15,7 @@ from pyscf_cm.base import CMRPAOptions
 from pyscf_cm.methods.method import Method
 from pyscf_cm.methods.plane_waves import NO_FORCES, crystal, pairwise
 from pyscf_cm.methods.plane_waves.sampling import Sampling
+from pyscf_cm.methods.plane_waves.series import Series
 from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.pbc.feynman import fluid
 from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, program, pw, upf
@@ -32,7 +32,9 @@ CURE = "take accuracy='quick', a smaller cell, or softer potentials"
 EDITION = 2  # of the method in a step's key. Those of the first froze semicore bands.
 CONTRADICTION = "contradiction"  # in a step's values, in place of its energies: 'metal' or 'vacuum'
 SHARED = 0.05  # f (1 - f) of a level that is clearly neither full nor empty
-DIGITS = 8  # of a position in angstrom, so that rounding errors do not make a kept step another
+# Of a position in angstrom, so that rounding errors do not make a kept run or step another. With the fewer, a cell
+# would lose enough symmetry to change the order of the G in pw.x.
+RUN_DIGITS, KEY_DIGITS = 12, 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Setup:
     pseudos: Pseudos
     potentials: dict[str, upf.Pseudo]  # by element
     ke_cutoff: float
+    convergence: float
     command: program.Command
     folder: str | os.PathLike[str] | None
     max_memory: float
@@ -59,15 +62,15 @@ class PlaneWaveMethod(Method):
     setup: Setup
     recipe: Recipe
     fields: CMRPAOptions  # the fluid's cutoff, taper and precision
-    radius: float | None = None  # of the kernel around a molecule, in bohr
     copies: int = 1  # of these atoms in the cell that the job has asked for
     checks_gap: bool = False  # whether the plan, and not the user, has taken it for an insulator
     executor: Executor | None = field(default=None)  # for the q points of a job that has no other step
+    series: Series | None = None  # of the curve that it belongs to
+    part: int | None = None  # its index, if it is one of the parts of that series
 
-    @cached_property
-    def _rounded(self) -> Atoms:
+    def _rounded(self, digits: int) -> Atoms:
         atoms = self.atoms
-        cell, places = (array.round(DIGITS) + 0.0 for array in (atoms.cell.array, atoms.positions))
+        cell, places = (array.round(digits) + 0.0 for array in (atoms.cell.array, atoms.positions))
         return Atoms(atoms.numbers, places, cell=cell, pbc=atoms.pbc, magmoms=atoms.get_initial_magnetic_moments())
 
     def at(self, positions: np.ndarray) -> PlaneWaveMethod:
@@ -76,18 +79,19 @@ class PlaneWaveMethod(Method):
         return replace(self, atoms=moved)
 
     def key(self, *labels: object) -> str:
-        atoms, setup = self._rounded, self.setup
+        atoms, setup = self._rounded(KEY_DIGITS), self.setup
         system = [atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_initial_magnetic_moments()]
         potentials = {element: digest(setup.potentials[element].text) for element in {*atoms.symbols}}
         recipe = replace(self.recipe, shares=(0.0,) * len(self.recipe.shares)).identity  # the terms serve any shares
         settings = [asdict(self.sampling), self.smearing, self.keywords, setup.ke_cutoff, self.fields, self._kernel]
+        settings += [setup.convergence]
         return digest(
             EDITION, labels, self.checks_gap, [array.tolist() for array in system], potentials, recipe, settings
         )
 
     @property
-    def _kernel(self) -> str | float:
-        return round(self.radius, DIGITS) if self.radius else "periodic" if self.atoms.pbc.all() else "cut"
+    def _kernel(self) -> str:
+        return "periodic" if self.atoms.pbc.all() else "cut" if self.atoms.pbc.any() else "box"
 
     @property
     def electrons(self) -> float:
@@ -99,11 +103,14 @@ class PlaneWaveMethod(Method):
             keywords["nbnd"] = round(self.electrons / 2) + 1  # which shows the gap
         if not choices.keeps_symmetry(self.atoms, self.sampling.kmesh, self.sampling.kshift):
             keywords["nosym"] = True
-        return pw.PW(
-            self._rounded, kmesh=self.sampling.kmesh, kshift=self.sampling.kshift, ke_cutoff=setup.ke_cutoff,
-            smearing=self.smearing, pseudos=setup.pseudos, folder=setup.folder, command=setup.command,
-            input_data=keywords, max_memory=setup.max_memory, verbose=log.verbose, stdout=log.stdout,
+        mf = pw.PW(
+            self._rounded(RUN_DIGITS), kmesh=self.sampling.kmesh, kshift=self.sampling.kshift,
+            ke_cutoff=setup.ke_cutoff, smearing=self.smearing, pseudos=setup.pseudos, folder=setup.folder,
+            command=setup.command, input_data=keywords, max_memory=setup.max_memory, verbose=log.verbose,
+            stdout=log.stdout,
         )  # fmt: skip
+        mf.convergence = setup.convergence
+        return mf
 
     def require_memory(self, resources: Resources) -> None:
         atoms, setup, moments = self.atoms, self.setup, self.atoms.get_initial_magnetic_moments()
@@ -114,7 +121,7 @@ class PlaneWaveMethod(Method):
         structure = program.Structure(lattice, labels, atoms.positions / nist.BOHR, pseudos)
         stars = pw.irreducible(structure, self.sampling.kmesh, self.sampling.kshift)
         settings = fluid.Settings(lattice, setup.ke_cutoff, self.fields["ke_cutoff"] or 0, self.recipe.omega, 0)
-        settings = replace(settings, cut=coulomb.Sphere(self.radius)) if self.radius else settings
+        settings = replace(settings, cut=coulomb.Box(lattice)) if self._kernel == "box" else settings
         size = max(
             sum(fluid.footprint(settings, len(atoms), spins, stars, bands)),
             program.memory(structure, setup.ke_cutoff, bands, spins * stars),
@@ -123,12 +130,18 @@ class PlaneWaveMethod(Method):
 
     def _is_metal(self, mf: pw.PW) -> bool:
         """Run the mean field, and tell whether it contradicts a plan that has no smearing."""
+        if self.series and self.part is None:
+            mf.start = self.series.start(self.atoms)
         try:
             run = mf.run().save
         except program.NoConvergence:
             if self.checks_gap:
                 return True
             raise
+        finally:
+            mf.start = None
+        if self.series:
+            self.series.keep(run, self.part)
         if self.checks_gap:
             return not gap.is_open(run, self.atoms.pbc, self.setup.command, mf.resources())
         if not run.smearing and len(run.points) == 1 and self.atoms.pbc.any() and gap.on_mesh(run) < 0:
@@ -150,7 +163,7 @@ class PlaneWaveMethod(Method):
         except TooLittleVacuum as error:
             return {CONTRADICTION: np.array("vacuum"), "excess": np.array(error.excess)}
         shares = np.concatenate([spin[0].occupations for spin in mf.save.points]) * len(mf.save.points) / 2
-        if self.radius and (shares * (1 - shares)).max() > SHARED:
+        if not self.atoms.pbc.any() and (shares * (1 - shares)).max() > SHARED:
             notices.warn(
                 log,
                 f"In {self.name}, electrons are shared among levels, so this is the energy of an ensemble. It may be "
@@ -158,6 +171,12 @@ class PlaneWaveMethod(Method):
             )
         values = asdict(terms) | {"energy": terms.total(self.recipe), "moment": magnetism.total(mf.save)}
         return {name: np.array(value) for name, value in values.items()}
+
+
+def in_series(points: list[PlaneWaveMethod]) -> list[PlaneWaveMethod]:
+    """Return the points of a curve, each of which starts from the one before it."""
+    series = Series() if len(points) > 1 else None
+    return [replace(point, series=series) for point in points]
 
 
 @dataclass(frozen=True)

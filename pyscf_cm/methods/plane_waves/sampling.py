@@ -153,10 +153,13 @@ def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float)
             if size * (SCF_COST + np.prod(mesh) / 8) >= least:
                 continue
             for qpoints in space.q_sets(_mesh(mesh), near):
-                cost = size * (SCF_COST + len(qpoints))
+                if size * (SCF_COST + len(qpoints)) >= least:
+                    continue
+                found = Sampling(kmesh, qpoints=space.with_images(qpoints, kmesh))
+                cost = size * (SCF_COST + found.count)
                 if cost < least and (not space.periodic.all() or space.skew(qpoints, length) < skew):
-                    best, least = Sampling(kmesh, qpoints=qpoints), cost
-    return best and replace(best, qpoints=space.with_images(np.asarray(best.qpoints), best.kmesh))
+                    best, least = found, cost
+    return best
 
 
 def choose(space: Space, reach: Reach, skew: float) -> Sampling:

@@ -40,6 +40,11 @@ class Settings:
     frozen: int = 0
     cut: coulomb.Truncation | None = None
     single: bool = False  # the precision of a crystal's pairs of bands
+    bulk: float | None = None  # the energy below which the bands have nearly all their norm
+
+    @property
+    def pair_mesh(self) -> plane_waves.Mesh:
+        return pairs.pair_mesh(self.lattice, self.top, self.cutoff, self.bulk if self.single else None)
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class BandPairs:
     def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
-        mesh, threads = pairs.pair_mesh(lattice, settings.top, settings.cutoff), min(self.threads, lib.num_threads())
+        mesh, threads = settings.pair_mesh, min(self.threads, lib.num_threads())
         blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
             spin.here, spin.there, q, miller, mesh, settings.window, threads, settings.single
         )
@@ -112,7 +117,7 @@ class BandPairs:
         return ActiveModes(capped**2, overlaps, None, float(rows**2 @ structure - held) / 4)
 
     def modes_at(self, q: np.ndarray) -> modes.Modes:
-        molecule = isinstance(self.settings.cut, coulomb.Sphere)
+        molecule = isinstance(self.settings.cut, coulomb.Isolated)
         if molecule and q.any():  # which only a crystal of such molecules has
             return replace(self, settings=replace(self.settings, cut=None)).modes_at(q)
         parts = [self._molecule_modes(spin) if molecule else self._spin_modes(spin, q) for spin in self.spins]
@@ -137,7 +142,7 @@ def footprint(
     """The same from counts alone, which are known before the mean field is run."""
     lattice = settings.lattice
     fields = lattice.sphere_size(settings.cutoff)
-    points = np.prod(pairs.pair_mesh(lattice, settings.top, settings.cutoff))
+    points = np.prod(settings.pair_mesh)
     stored = spins * (stars * lattice.sphere_size(settings.top) * (16 * bands + 48) + 200 * fields * 16)
     work = (
         16
@@ -147,7 +152,7 @@ def footprint(
         )
         + 3e7
     )
-    if isinstance(settings.cut, coulomb.Sphere):  # A, and three arrays of the rank of S
+    if isinstance(settings.cut, coulomb.Isolated):  # A, and three arrays of the rank of S
         work = 8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms))) + 48 * bands * points + 1e8
     return float(stored + 5e6 * spins * atoms), float(work)
 
@@ -172,13 +177,14 @@ class FeynmanFluid:
             samples = sampling.from_mean_field(ground, grid, settings.window)
         else:
             samples = sampling.from_potential(self._new_bands, grid, settings.window)
-        if isinstance(settings.cut, coulomb.Sphere) and grid.size == 1:
+        if isinstance(settings.cut, coulomb.Isolated) and grid.size == 1:
             # An SCF leaves its bands a little off their symmetry. With a symmetrised density S is then not positive,
             # and its factor goes wrong: by 3 to 15 kJ/mol for benzene.
             samples = [replace(sample, zone=zone.of(grid, None, time_reversal=False)) for sample in samples]
+        single = settings.single and not isinstance(settings.cut, coulomb.Isolated)
         filled = [sample for sample, spin in zip(samples, ground.spins, strict=True) if _has_electrons(spin)]
         return [
-            spin_channel.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen)
+            spin_channel.expand(ground, sample, settings.top, settings.cutoff, self.resources, settings.frozen, single)
             for sample in filled
         ]
 
@@ -207,7 +213,7 @@ class FeynmanFluid:
         return self._last[1]
 
     def solvers(self, qs: np.ndarray) -> Iterator[QTask]:
-        if not isinstance(self.settings.cut, coulomb.Sphere) and not qs.any(axis=1).all():
+        if not isinstance(self.settings.cut, coulomb.Isolated) and not qs.any(axis=1).all():
             raise ValueError("The Feynman fluid has no modes at q = 0. Take a small q, or use dielectric_tensor().")
         return (QTask(self._source(q), q) for q in qs)
 

@@ -14,7 +14,7 @@ from pyscf_cm.pbc.feynman import meshes, sampling, spin_channel
 from pyscf_cm.pbc.feynman.fluid import FeynmanFluid, Settings, memory
 from pyscf_cm.pbc.kind import FROM_FLUID, CrystalKind, FluidInput
 from pyscf_cm.pbc.reciprocal import qmesh
-from pyscf_cm.pbc.reciprocal.coulomb import Sphere, Truncation
+from pyscf_cm.pbc.reciprocal.coulomb import Isolated, Truncation
 from pyscf_cm.pbc.reciprocal.plane_waves import Mesh
 from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.pbc.response import spectra
@@ -97,7 +97,7 @@ class Feynman(CrystalKind[CrystalState]):
 
     def cut(self, job: FluidInput) -> Truncation | None:
         found = job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
-        if isinstance(found, Sphere) and (self.window or self._grid(job.ground).size > 1):
+        if isinstance(found, Isolated) and (self.window or self._grid(job.ground).size > 1):
             raise ValueError(
                 f"With a window or a kmesh, a molecule would feel its box. Leave them out. {vacuum.AS_CRYSTAL}"
             )
@@ -130,7 +130,7 @@ class Feynman(CrystalKind[CrystalState]):
         return a, b, c
 
     def held(self, job: FluidInput) -> dict[str, object]:
-        coulomb = self.coulomb if isinstance(self.coulomb, float) else "cut" if self.cut(job) else "periodic"
+        coulomb = self.coulomb or ("cut" if self.cut(job) else "periodic")
         mesh = {} if self.qpoints is None else {"qmesh": None}
         return {**super().held(job), "taper": self.taper_used, "coulomb": coulomb, **mesh}
 
@@ -172,10 +172,10 @@ class Feynman(CrystalKind[CrystalState]):
         return self.exxdiv or ("ewald" if omega is None else FROM_FLUID)
 
     def _settings(self, job: FluidInput, cutoff: float) -> Settings:
-        top = job.once("bands' cutoff", lambda: spin_channel.orbital_cutoff(job.ground))
+        top, bulk = job.once("bands' cutoffs", lambda: spin_channel.orbital_cutoffs(job.ground))
         return Settings(
             job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job),
-            self.precision == "single",
+            self.precision == "single", bulk,
         )  # fmt: skip
 
     def _require_memory(self, job: FluidInput, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
@@ -240,9 +240,9 @@ class Feynman(CrystalKind[CrystalState]):
 
     def fingerprint(self, job: FluidInput) -> object:
         plain: tuple[object, ...] = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
-        if isinstance(self.cut(job), Sphere):  # an energy that was stored without this mark may be wrong
+        if isinstance(self.cut(job), Isolated):  # an energy that was stored without this mark may be wrong
             plain += ("density of the bands",)
-        if isinstance(self.coulomb, float) or self.qpoints is not None:
+        if isinstance(self.coulomb, float) or self.coulomb == "box" or self.qpoints is not None:
             return *plain, self._frozen(job), "by hand", self.coulomb, bool(self.cut(job))
         return (
             (*plain, self._frozen(job), self._flat(job), bool(self.cut(job)))

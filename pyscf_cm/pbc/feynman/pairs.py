@@ -14,20 +14,22 @@ it a mode of its own.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_cm.core import linalg
-from pyscf_cm.pbc.feynman.elements import Elements, in_tiles
+from pyscf_cm.pbc.feynman.elements import Elements, all_pairs, in_tiles
 from pyscf_cm.pbc.feynman.little_group import LittleGroup
 from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
+from pyscf_cm.pbc.reciprocal.band_mesh import OnMesh
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
 from pyscf_cm.runtime.resources import thread_map
 
 Step = tuple[np.ndarray, int, bool]  # of ``LittleGroup.walk``
+Ends = Iterator[tuple[int, Bands, OnMesh, Bands, OnMesh]]
 
-ROWS = 1024  # of X, for one matrix product
+ROWS = 1024  # of X, that are made at once
 LEAST_GAP, LEAST_SHARE = 1e-7, 1e-10  # a transition below either stays in the fluid
 
 
@@ -40,34 +42,57 @@ class Sums(NamedTuple):
 
 
 class _Gram:
-    """The sum of weight X* X, from rows that wait until they fill a large matrix product."""
+    """The sum of X* X, from rows that wait until they fill a large matrix product in their own precision.
 
-    def __init__(self, size: int) -> None:
-        self._sum, self._rows = np.zeros((size, size), dtype=complex), 0
-        self._waiting: list[np.ndarray] = []
+    With X = R + iI, it takes (R + I)^T (R + I) and R^T I, which is three eighths of a complex product's work.
+    """
+
+    def __init__(self, size: int, dtype: np.dtype) -> None:
+        self._rows, self._filled = np.empty((2, rows_at_once(size), size), dtype), 0
+        self._square, self._mixed = np.zeros((2, size, size))
+
+    def room(self, count: int) -> np.ndarray:
+        """Return (real or imaginary, row, K) for so many more rows, up to ``ROWS``. The caller fills it."""
+        if self._filled + count > self._rows.shape[1]:
+            self._multiply()
+        self._filled += count
+        return self._rows[:, self._filled - count : self._filled]
 
     def add(self, weights: np.ndarray, x: np.ndarray) -> None:
-        self._waiting.append(np.sqrt(weights[weights > 0, None]) * x[weights > 0])
-        self._rows += len(self._waiting[-1])
-        if self._rows >= ROWS:
-            self.total()
+        rows = np.sqrt(weights[weights > 0, None]) * x[weights > 0]
+        self.room(len(rows))[:] = rows.real, rows.imag
+
+    def _multiply(self) -> None:
+        (real, imaginary), self._filled = self._rows[:, : self._filled], 0
+        self._mixed += real.T @ imaginary
+        real += imaginary
+        self._square += real.T @ real
 
     def total(self) -> np.ndarray:
-        if self._rows:
-            self._sum += linalg.gram(np.concatenate(self._waiting))
-        self._waiting, self._rows = [], 0
-        return self._sum
+        self._multiply()
+        result, turned = np.empty(self._mixed.shape, dtype=complex), self._mixed.T.copy()
+        result.real, result.imag = self._square - self._mixed - turned, self._mixed - turned
+        return result
 
 
-def pair_mesh(lattice: Lattice, top: float, cutoff: float) -> Mesh:
-    return lattice.mesh(2 * np.sqrt(2 * top) + np.sqrt(2 * cutoff))
+def rows_at_once(fields: int) -> int:
+    return 2 * max(ROWS, fields)
+
+
+def pair_mesh(lattice: Lattice, top: float, cutoff: float, bulk: float | None = None) -> Mesh:
+    """Return the least on which X is exact. With ``bulk``, only the bands' waves above that energy may alias.
+
+    Even those leave the longest fields alone, whose S is a small difference.
+    """
+    reach = np.sqrt(2 * top)
+    return lattice.mesh(max(2 * reach, 2 * np.sqrt(2 * (bulk or top)) + np.sqrt(2 * cutoff)), fast=False)
 
 
 def among(bands: Bands, miller: np.ndarray, mesh: Mesh, volume: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X at q = 0 for the pairs i <= j of the bands at one k, with those i and j."""
     i, j = in_tiles(np.transpose(np.triu_indices(len(bands.weights)))).T
     elements = Elements(miller, mesh, volume)
-    values = elements.values(bands)
+    values = elements.on_mesh(bands.miller, bands.coefficients)
     return elements(values, values, i, j), i, j
 
 
@@ -79,38 +104,54 @@ def _explicit_shares(here: Bands, there: Bands, window: float) -> tuple[np.ndarr
     return abs(rises), shares * ((abs(rises) > LEAST_GAP) & (shares > LEAST_SHARE))
 
 
-def _along(
-    steps: list[Step], first: SpinChannel, second: SpinChannel, q: np.ndarray, elements: Elements, window: float
-) -> Sums:
-    size = len(elements.places[0])
-    blocked_sum, stiffening, left_out = _Gram(size), _Gram(size), np.zeros(size)
-    gaps, amplitudes = [np.zeros(0)], [np.zeros((0, size), dtype=complex)]
-    there, values = None, np.zeros(0)
+def _ends(steps: list[Step], first: SpinChannel, second: SpinChannel, q: np.ndarray, elements: Elements) -> Ends:
+    """Yield each step's count, and at both of its ends the star's bands and their images, which last for that step."""
+    there, kets, bras = None, None, None
     for k, count, continues in steps:
-        here, kets = (there, values) if continues and there else (at_k := first.at(k), elements.values(at_k))
-        values = elements.values(there := second.at(k + q))
+        if continues and there and bras:
+            here, kets, bras = there, bras, kets
+        else:
+            here, *move = first.source(k)
+            kets = elements.on_mesh(here.miller, here.coefficients, *move, old=kets)
+        there, *move = second.source(k + q)
+        bras = elements.on_mesh(there.miller, there.coefficients, *move, old=bras)
+        yield count, here, kets, there, bras
+
+
+def _plain(ends: Ends, elements: Elements) -> Sums:
+    """With no window and no frozen bands."""
+    total = _Gram(elements.size, elements.real)
+    for count, here, kets, there, bras in ends:
+        pairs = all_pairs(len(here.weights), len(there.weights))
+        for start in range(0, len(pairs[0]), ROWS):
+            i, j = (indices[start : start + ROWS] for indices in pairs)
+            factors = np.sqrt(count * np.minimum(here.weights[i], there.weights[j]))
+            elements.parts(kets, bras, i, j, factors, total.room(len(i)))
+    return Sums(total.total(), np.zeros(0), np.zeros((0, elements.size)), left_out=np.zeros(elements.size))
+
+
+def _general(ends: Ends, elements: Elements, frozen: int, window: float) -> Sums:
+    size = elements.size
+    blocked_sum, stiffening, left_out = _Gram(size, elements.real), _Gram(size, elements.real), np.zeros(size)
+    gaps, amplitudes = [np.zeros(0)], [np.zeros((0, size), dtype=complex)]
+    for count, here, kets, there, bras in ends:
         blocked = count * np.minimum(here.weights[:, None], there.weights)
         rises, shares = _explicit_shares(here, there, window) if window else (blocked, np.zeros_like(blocked))
-        above, beyond = here.active(first.frozen)[:, None], there.active(first.frozen)
+        above, beyond = here.active(frozen)[:, None], there.active(frozen)
         active, shares = above / 2 + beyond / 2, shares * (above & beyond)
         pairs = in_tiles(np.argwhere(blocked + shares > 0))
         for start in range(0, len(pairs), ROWS):
             i, j = pairs[start : start + ROWS].T
-            x = elements(kets, values, i, j)
+            x = elements(kets, bras, i, j)
             if window and (explicit := shares[i, j] > 0).any():
                 gaps.append(rises[i, j][explicit])
                 amplitudes.append(np.sqrt(count * shares[i, j][explicit, None]) * x[explicit])
-            if first.frozen:
+            if frozen:
                 left_out += (blocked * (1 - active))[i, j] @ (x.real**2 + x.imag**2)
                 stiffening.add(blocked[i, j] * abs(here.energies[i] - there.energies[j]) / 2 * (active[i, j] == 0.5), x)
             blocked_sum.add((blocked * active)[i, j], x)
-    return Sums(
-        blocked_sum.total(),
-        np.concatenate(gaps),
-        np.concatenate(amplitudes),
-        stiffening.total() if first.frozen else 0.0,
-        left_out,
-    )
+    stiffer = stiffening.total() if frozen else 0.0
+    return Sums(blocked_sum.total(), np.concatenate(gaps), np.concatenate(amplitudes), stiffer, left_out)
 
 
 def sums(
@@ -118,12 +159,15 @@ def sums(
     threads: int = 1,
     single: bool = False,
 ) -> Sums:  # fmt: skip
-    elements = Elements(miller, mesh, first.lattice.volume, single)
+    def along(run: list[Step]) -> Sums:
+        elements = Elements(miller, mesh, first.lattice.volume, single)
+        ends = _ends(run, first, second, q, elements)
+        return _general(ends, elements, first.frozen, window) if window or first.frozen else _plain(ends, elements)
+
     group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
     steps = list(group.walk())
     runs = [steps[run[0] : run[-1] + 1] for run in np.array_split(range(len(steps)), min(threads, len(steps)))]
-    parts = thread_map(lambda run: _along(run, first, second, q, elements, window), runs, len(runs))
-    blocked, gaps, amplitudes, stiffening, left_out = zip(*parts, strict=True)
+    blocked, gaps, amplitudes, stiffening, left_out = zip(*thread_map(along, runs, len(runs)), strict=True)
     return Sums(
         group.average(sum(blocked[1:], blocked[0])),
         np.concatenate(gaps),

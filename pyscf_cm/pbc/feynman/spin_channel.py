@@ -10,13 +10,15 @@ import scipy.fft
 
 from pyscf_cm.core import linalg
 from pyscf_cm.pbc.feynman.sampling import Sample
-from pyscf_cm.pbc.reciprocal import plane_waves, symmetry
+from pyscf_cm.pbc.reciprocal import band_mesh, symmetry
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal.symmetry import Operation
 from pyscf_cm.pbc.reciprocal.zone import Zone
 from pyscf_cm.pbc.state import CrystalState, KPoint
 from pyscf_cm.runtime.resources import Resources
 
 LOST_NORM = 1e-7  # of the bands, beyond their cutoff
+TAIL_NORM = 3e-4  # that may alias in single precision, which moves an energy by under 1e-7 hartree per atom
 SAMPLES = 5  # k points that measure it
 BANDS_AT_ONCE = 8
 
@@ -29,20 +31,27 @@ class SpinChannel:
     density: np.ndarray  # int n exp(-iG.r) over the cell, in the order of an FFT, for differences of two fields
     frozen: int = 0  # the lowest bands, which only block the others: they are not in the density, nor in ``occupied``
 
+    def source(self, k: np.ndarray) -> tuple[Bands, Operation, np.ndarray]:
+        """The bands of this k's star, what takes them here, and what must then be added to their Miller indices."""
+        first, operation = self.zone.source(self.zone.grid.number(k))
+        bands = self.points[first]
+        return bands, operation, np.rint(bands.k @ operation.turn - k).astype(int)
+
     def at(self, k: np.ndarray) -> Bands:
         """The bands at k, with their Miller indices counted from k as it is written."""
-        index = int(self.zone.grid.index(k))
-        first, operation = self.zone.source(index)
-        bands = self.points[first] if first == index else operation.image(self.points[first], self.lattice)
-        return Bands(k, bands.miller + np.rint(bands.k - k).astype(int), *bands[2:])
+        bands, operation, offset = self.source(k)
+        bands = bands if operation is self.zone.operations[0] else operation.image(bands, self.lattice)
+        return Bands(k, bands.miller + offset, *bands[2:])
 
     def occupied(self, whole_stars: bool = False) -> Iterator[Bands]:
         """A few bands at a time. Without ``whole_stars``, each k has the weight of its star."""
         if whole_stars:
-            return (
-                block for k in self.zone.grid.points for block in self.at(k).without(self.frozen).blocks(BANDS_AT_ONCE)
-            )
-        return _irreducible(self.zone, self.points, self.frozen)
+            parts = (self.at(k).without(self.frozen) for k in self.zone.grid.points)
+        return (
+            block
+            for bands in (parts if whole_stars else _irreducible(self.zone, self.points, self.frozen))
+            for block in bands.blocks(BANDS_AT_ONCE)
+        )
 
     @property
     def frozen_electrons(self) -> float:
@@ -57,19 +66,22 @@ class SpinChannel:
 
 def _irreducible(zone: Zone, points: dict[int, Bands], frozen: int) -> Iterator[Bands]:
     for index, bands in points.items():
-        yield from (
-            Bands(*bands[:4], zone.counts[index] * bands.weights, bands.energies).without(frozen).blocks(BANDS_AT_ONCE)
-        )
+        yield Bands(*bands[:4], zone.counts[index] * bands.weights, bands.energies).without(frozen)
 
 
-def orbital_cutoff(ground: CrystalState) -> float:
-    """The fields are smooth, so they need far fewer of the bands' plane waves than a second derivative does."""
+def orbital_cutoffs(ground: CrystalState) -> tuple[float, float]:
+    """Return the energies beyond which the bands have the norms ``LOST_NORM`` and ``TAIL_NORM``.
+
+    The fields are smooth, so they need far fewer of the bands' plane waves than a second derivative does.
+    """
     points = [point for spin in ground.spins for point in spin[:: 1 + len(spin) // SAMPLES]]
     parts = [ground.on_plane_waves(point) for point in points]
     energies = np.concatenate([(bands.waves**2).sum(axis=1) / 2 for bands in parts])
     norms = np.concatenate([bands.weights @ abs(bands.coefficients) ** 2 for bands in parts])
     order = np.argsort(-energies)
-    return float(np.ceil(energies[order[np.searchsorted(np.cumsum(norms[order]), LOST_NORM * norms.sum())]]))
+    places = np.searchsorted(np.cumsum(norms[order]) / norms.sum(), [LOST_NORM, TAIL_NORM])
+    top, bulk = np.ceil(energies[order[places]]).tolist()
+    return top, bulk
 
 
 def from_bands(
@@ -80,24 +92,25 @@ def from_bands(
     cutoff: float,
     resources: Resources,
     frozen: int = 0,
+    single: bool = False,
 ) -> SpinChannel:
     """For bands up to the energy ``top``, and fields up to ``cutoff``."""
     mesh = lattice.mesh(2 * np.sqrt(2 * cutoff) + 2 * np.sqrt(2 * max(top, cutoff)))
 
-    def share(bands: Bands) -> np.ndarray:
-        values = plane_waves.periodic_part(bands.miller, bands.coefficients, mesh)
-        return bands.weights @ (values.real**2 + values.imag**2)
-
-    parts, size = list(_irreducible(zone, points, frozen)), int(np.prod(mesh))
-    workers = resources.workers(0, 16 * 3 * BANDS_AT_ONCE * size)
-    values = sum(resources.map(share, parts, workers, "density, blocks of bands"), np.zeros(size))
-    spectrum = lattice.volume * scipy.fft.fftn(values.reshape(mesh), norm="forward")
+    values = band_mesh.sum_of_squares(list(_irreducible(zone, points, frozen)), mesh, resources, single)
+    spectrum = lattice.volume * scipy.fft.fftn(values, norm="forward")
     miller = lattice.sphere(np.zeros(3), 4 * cutoff * (1 + 1e-11))[0]
     return SpinChannel(zone, lattice, points, symmetry.average_spectrum(spectrum, miller, zone.spatial), frozen)
 
 
 def expand(
-    ground: CrystalState, sample: Sample, top: float, cutoff: float, resources: Resources, frozen: int = 0
+    ground: CrystalState,
+    sample: Sample,
+    top: float,
+    cutoff: float,
+    resources: Resources,
+    frozen: int = 0,
+    single: bool = False,
 ) -> SpinChannel:
     """The bands are made orthonormal again, since S is a small difference that relies on it."""
     volume = ground.lattice.volume
@@ -109,4 +122,4 @@ def expand(
 
     expanded = resources.map(on_plane_waves, list(sample.points.values()), resources.workers(0, 5e7), "plane waves, k")
     points = dict(zip(sample.points, expanded, strict=True))
-    return from_bands(sample.zone, points, ground.lattice, top, cutoff, resources, frozen)
+    return from_bands(sample.zone, points, ground.lattice, top, cutoff, resources, frozen, single)

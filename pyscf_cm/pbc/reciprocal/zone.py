@@ -38,6 +38,13 @@ class Grid:
         steps = np.rint((k - self.origin) * self.mesh).astype(int)
         return np.ravel_multi_index(tuple(steps.T), self.mesh, mode="wrap")
 
+    def number(self, k: np.ndarray) -> int:
+        """The ``index`` of one point, which is quicker without arrays."""
+        result = 0
+        for value, start, size in zip(k.tolist(), self.origin, self.mesh, strict=True):
+            result = result * size + round((value - start) * size) % size
+        return result
+
     def moved(self, q: np.ndarray) -> Grid:
         return Grid(self.mesh, tuple(q + self.origin))
 
@@ -68,8 +75,13 @@ class Zone:
 
     def source(self, index: int) -> tuple[int, Operation]:
         """The first k of this one's star, and what leads here from there."""
-        first = int(self.images[:, index].min())
-        return first, self.operations[(self.images[:, first] == index).argmax()]
+        return self._sources[index]
+
+    @cached_property
+    def _sources(self) -> list[tuple[int, Operation]]:
+        firsts = self.images.min(axis=0)
+        chosen = (self.images[:, firsts] == np.arange(self.grid.size)).argmax(axis=0)
+        return [(first, self.operations[index]) for first, index in zip(firsts.tolist(), chosen.tolist(), strict=True)]
 
     @property
     def spatial(self) -> list[Operation]:

@@ -15,6 +15,7 @@ from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.structure import bonding, lattices
 
 NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(52, 55), 85, 86}
+LIGHT = {*range(1, 21), 35, 36, 37, 38, 53, 54, 55, 56}  # up to calcium, and the heavier ions of salts
 SMEARING = 0.01  # hartree
 MAGNET_SMEARING = 0.005  # twice that is above the Stoner temperature of nickel
 MOLECULE_SMEARING = 0.002  # for a level that is degenerate, and so converges only when it is shared
@@ -56,6 +57,14 @@ def is_plainly_metallic(atoms: Atoms) -> bool:
         return bool(metal.all() and atoms.pbc.any())
     i, j = neighbor_list("ij", atoms, 1.15 * covalent_radii[atoms.numbers])
     return any(metal[j[i == atom]].all() and (i == atom).sum() >= 6 for atom in np.flatnonzero(metal))
+
+
+def is_plainly_insulating(atoms: Atoms) -> bool:
+    """Whether it has light atoms alone, and no boron or carbon with fewer than four bonds, as graphite has."""
+    if not {*atoms.numbers} <= LIGHT or not atoms.pbc.all() or bonding.is_molecular(atoms):
+        return False
+    bonds = np.bincount(neighbor_list("i", atoms, 1.8), minlength=len(atoms))
+    return bool((bonds[np.isin(atoms.numbers, (5, 6))] >= 4).all())
 
 
 def probe_mesh(atoms: Atoms) -> Mesh:

@@ -23,7 +23,7 @@ class Waves(NamedTuple):
     halved: bool = False  # whether the file had only the first half
 
 
-def _whole(miller: np.ndarray, values: np.ndarray, half: bool) -> Waves:
+def whole(miller: np.ndarray, values: np.ndarray, half: bool) -> Waves:
     if not np.isfinite(values).all() or values.shape[1] != len(miller):
         raise ValueError
     if not half:
@@ -57,7 +57,7 @@ def bands(path: Path) -> tuple[np.ndarray, Waves]:
     with _reading(path):
         if path.suffix == ".hdf5":
             with h5py.File(path, "r", locking=False) as file:
-                return np.ravel(file.attrs["xk"]), _whole(
+                return np.ravel(file.attrs["xk"]), whole(
                     file["MillerIndices"][()], file["evc"][()].view(complex), _is_half(file)
                 )
         with FortranFile(path) as file:
@@ -65,7 +65,7 @@ def bands(path: Path) -> tuple[np.ndarray, Waves]:
             count = file.read_ints("<i4")[3]
             file.read_reals()
             miller = file.read_ints("<i4").reshape(-1, 3)
-            return k, _whole(miller, np.array([file.read_record("<c16") for _ in range(count)]), bool(half))
+            return k, whole(miller, np.array([file.read_record("<c16") for _ in range(count)]), bool(half))
 
 
 def density(path: Path) -> Waves:
@@ -73,30 +73,48 @@ def density(path: Path) -> Waves:
         if path.suffix == ".hdf5":
             with h5py.File(path, "r", locking=False) as file:
                 values = [file[name][()].view(complex) for name in ("rhotot_g", "rhodiff_g") if name in file]
-                return _whole(file["MillerIndices"][()], np.array(values), _is_half(file))
+                return whole(file["MillerIndices"][()], np.array(values), _is_half(file))
         with FortranFile(path) as file:
             half, _, spins = file.read_ints("<i4")
             file.read_reals()
             miller = file.read_ints("<i4").reshape(-1, 3)
-            return _whole(miller, np.array([file.read_record("<c16") for _ in range(spins)]), bool(half))
+            return whole(miller, np.array([file.read_record("<c16") for _ in range(spins)]), bool(half))
+
+
+def _write_miller(file: h5py.File, waves: Waves, reciprocal: np.ndarray, **sizes: int) -> None:
+    flag = np.bytes_(".TRUE." if waves.halved else ".FALSE.")
+    file.attrs.update({name: np.int32(size) for name, size in sizes.items()}, gamma_only=flag)
+    file.create_dataset("MillerIndices", data=waves.miller.astype("<i4")).attrs.update(
+        zip(("bg1", "bg2", "bg3"), reciprocal, strict=True)
+    )
+
+
+def _write_records(file: FortranFile, sizes: list[int], waves: Waves, reciprocal: np.ndarray) -> None:
+    for record in (np.array(sizes, "<i4"), reciprocal, waves.miller.astype("<i4"), *waves.values):
+        file.write_record(np.ascontiguousarray(record))
 
 
 def write_density(folder: Path, waves: Waves, reciprocal: np.ndarray) -> None:
-    """In both formats, so that any build of pw.x finds its own. It relies on the order in which they were stored."""
+    """In both formats, so that any build of pw.x finds its own. The waves must be in its order."""
     if waves.halved:
         count = (len(waves.miller) + 1) // 2
         waves = Waves(waves.miller[:count], waves.values[:, :count], True)
-    miller, sizes = waves.miller.astype("<i4"), {"ngm_g": len(waves.miller), "nspin": len(waves.values)}
+    spins, size = waves.values.shape
     with FortranFile(folder / f"{DENSITY}.dat", "w") as file:
-        for record in (np.array([waves.halved, *sizes.values()], "<i4"), reciprocal, miller, *waves.values):
-            file.write_record(np.ascontiguousarray(record))
+        _write_records(file, [waves.halved, size, spins], waves, reciprocal)
     with h5py.File(folder / f"{DENSITY}.hdf5", "w") as file:
-        file.attrs.update(
-            {name: np.int32(size) for name, size in sizes.items()},
-            gamma_only=np.bytes_(".TRUE." if waves.halved else ".FALSE."),
-        )
-        file.create_dataset("MillerIndices", data=miller).attrs.update(
-            zip(("bg1", "bg2", "bg3"), reciprocal, strict=True)
-        )
+        _write_miller(file, waves, reciprocal, ngm_g=size, nspin=spins)
         for name, values in zip(("rhotot_g", "rhodiff_g"), waves.values, strict=False):
             file[name] = np.ascontiguousarray(values).view(float)
+
+
+def write_bands(folder: Path, number: int, k: np.ndarray, waves: Waves, reciprocal: np.ndarray) -> None:
+    """The same for the bands at one k, with no spin. If they are ``halved``, ``waves`` has only that half."""
+    (count, size), k = waves.values.shape, k @ reciprocal
+    with FortranFile(folder / f"wfc{number}.dat", "w") as file:
+        file.write_record(np.int32(number), k, np.int32(1), np.int32(waves.halved), np.float64(1))
+        _write_records(file, [size, size, 1, count], waves, reciprocal)
+    with h5py.File(folder / f"wfc{number}.hdf5", "w") as file:
+        _write_miller(file, waves, reciprocal, ik=number, ispin=1, ngw=size, igwx=size, npol=1, nbnd=count)
+        file.attrs.update(xk=k, scale_factor=1.0)
+        file["evc"] = np.ascontiguousarray(waves.values).view(float)

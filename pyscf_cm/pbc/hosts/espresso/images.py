@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyscf_cm.pbc.hosts.espresso.save import Save
-from pyscf_cm.pbc.reciprocal.coulomb import Sphere, Truncation
+from pyscf_cm.pbc.reciprocal.coulomb import Isolated, Truncation
 
 ISOLATING = ("mt", "m-t", "martyna", "2d", "esm")  # Makov and Payne's correction is printed, but not stored
 WIDTH = 0.45  # bohr: all charges are smoothed by this Gaussian, which keeps their multipoles
@@ -47,14 +47,14 @@ def correction(run: Save, cut: Truncation | None) -> float:
     charge = -run.density.values[0, kept] * volume
     for label, position in zip(run.labels, run.positions, strict=True):
         charge += run.pseudos[label].valence * np.exp(-1j * waves @ position)
-    if not isinstance(cut, Sphere):  # beyond the dipole there is only the noise of the density in the vacuum
+    if not isinstance(cut, Isolated):  # beyond the dipole there is only the noise of the density in the vacuum
         miller, charge = run.density.miller[kept], charge * np.exp(-squares * WIDTH**2 / 2)
         dipole = sum(_dipole(run, axis, miller, charge) * run.lattice.vectors[axis] for axis in cut.axes)
         charge = waves @ dipole * ~np.delete(miller, cut.axes, axis=1).any(axis=1)
     change = 4 * np.pi / squares * (cut.factor(waves) - 1) * np.exp(-squares * WIDTH**2)
     energy = float(abs(charge) ** 2 @ change / (2 * volume))
-    if abs(energy) > (MOST_FOR_MOLECULE if isinstance(cut, Sphere) else MOST_FOR_SLAB) and len(cut.axes) != 2:
-        cure = "assume_isolated='mt'" if isinstance(cut, Sphere) else "assume_isolated='2D', or a dipole correction"
+    if abs(energy) > (MOST_FOR_MOLECULE if isinstance(cut, Isolated) else MOST_FOR_SLAB) and len(cut.axes) != 2:
+        cure = "assume_isolated='mt'" if isinstance(cut, Isolated) else "assume_isolated='2D', or a dipole correction"
         raise ValueError(
             f"This run has periodic electrostatics, so its dipole feels its images across the vacuum, by {energy:.1e} "
             f"Ha. Run pw.x with {cure}."

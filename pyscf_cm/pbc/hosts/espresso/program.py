@@ -33,10 +33,15 @@ SECTIONS = ("control", "system", "electrons")
 ON_ONE_NODE = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,ofi,uct,openib"}
 # Each mpirun would bind its ranks from core 0 on, whatever else runs there. These are for Open MPI 4 and 5.
 UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
+# Threads and ranks that spin while they wait are many times slower as soon as another process shares their cores.
+PATIENT = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4", "OMPI_MCA_mpi_yield_when_idle": "1"}
+# glibc would hand each large temporary array back to the system, and Open MPI 4 would start a daemon for one process.
+THRIFTY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_TOP_PAD_": str(2**26)}
+THRIFTY["OMPI_MCA_ess_singleton_isolated"] = "1"
 FULL_DISK = 2e7  # bytes: with less than this free, a failure of pw.x is put down to the disk
 SPELLED_OUT = {"vwn": "sla+vwn", "olyp": "nox+lyp+optx+blyp"}  # by its short name, pw.x takes another functional
 GRACE = 3.0  # seconds for pw.x to end by itself
-BUFFERS, MESHES = 9, 14  # its arrays beside the bands: sets of bands at one k, and complex meshes for each spin
+BUFFERS, MESHES = 12, 14  # its arrays beside the bands: sets of bands at one k, and complex meshes for each spin
 
 
 class Structure(NamedTuple):
@@ -57,8 +62,15 @@ def is_at_hand(command: Command) -> bool:
 
 
 def require(command: Command) -> None:
-    if not is_at_hand(command):
-        raise FileNotFoundError(f"Quantum ESPRESSO's {''.join(_words(command)[:1]) or 'pw.x'} was not found. {INSTALL}")
+    if is_at_hand(command):
+        return
+    first, *rest = _words(command) or ["pw.x"]
+    if any("pw." in Path(word).name for word in rest):
+        raise FileNotFoundError(
+            f"The launcher {first} was not found. Put it on the PATH, as a cluster's module does, or give a `command` "
+            "without it."
+        )
+    raise FileNotFoundError(f"Quantum ESPRESSO's {first} was not found. {INSTALL}")
 
 
 def _launcher(program: Path) -> str | None:
@@ -74,15 +86,16 @@ def _command_line(command: Command, k_points: int) -> tuple[list[str], dict[str,
     require(command)
     words, cores = _words(command), lib.num_threads()
     words[0] = os.path.abspath(shutil.which(words[0]) or words[0])
-    if len(words) > 1:
-        return words, {**UNBOUND, **os.environ}
+    defaults = UNBOUND | PATIENT | THRIFTY
+    if len(words) > 1:  # each of its ranks would start a thread for every core
+        return words, {**defaults, "OMP_NUM_THREADS": "1", **os.environ}
     if cores > 1 and k_points and (launcher := _launcher(Path(words[0]).resolve())):
         pools = max(
             n for n in range(1, cores + 1) if cores % n == 0 and (n == 1 or k_points % n == 0 or k_points > 4 * n)
         )
-        words = [launcher, "-np", str(cores), *words, "-nk", str(pools)]
-        return words, {**ON_ONE_NODE, **UNBOUND, **os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return words, {**UNBOUND, **os.environ, "OMP_NUM_THREADS": str(cores)}
+        words, cores = [launcher, "-np", str(cores), *words, "-nk", str(pools)], 1
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(cores))
+    return words, {**ON_ONE_NODE, **defaults, **os.environ, **threads}
 
 
 def _literal(name: str, value: object) -> str:

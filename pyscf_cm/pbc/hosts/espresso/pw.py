@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import shutil
@@ -22,6 +23,7 @@ from pyscf_cm.host import inputs
 from pyscf_cm.pbc.hosts.espresso import choices, gap, magnetism, potentials, program, save, schema, unsupported
 from pyscf_cm.pbc.hosts.espresso.mean_field import Run, RunOptions
 from pyscf_cm.pbc.hosts.espresso.save import Save
+from pyscf_cm.pbc.hosts.espresso.start import Start
 from pyscf_cm.pbc.reciprocal import symmetry, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh
 from pyscf_cm.runtime import options, scratch, writing
@@ -38,6 +40,7 @@ ONE_SPIN = 1e-6  # with no electron of the other spin, a GGA's SCF stalls below 
 # same, it is run again to the threshold that it reaches.
 OPEN_SHELL = {"startingwfc": "atomic", "mixing_beta": 0.3, "electron_maxstep": 50}
 STALLED = {"conv_thr": 2e-6}
+QUICKER = {"diago_david_ndim": 4}  # it saves a tenth of the time, and is no part of a kept run's name
 OURS = ("calculation", "prefix", "outdir", "wfcdir", "pseudo_dir", "disk_io", "ibrav", "nat", "ntyp")
 
 
@@ -151,6 +154,9 @@ class PW(Run, Keeper):
     pseudos: potentials.Pseudos = None
     folder: str | os.PathLike[str] | None = None
     input_data: Mapping[str, object] | None = None
+    # A job sets these two. The start saves time alone, and so a kept run serves whatever it has started from.
+    convergence = CONVERGENCE
+    start: Start | None = None
     _save = Kept[Save]()  # type: ignore[assignment]
 
     def __init__(self, atoms: Atoms | Cell, **settings: Unpack[PWOptions]) -> None:
@@ -210,8 +216,11 @@ class PW(Run, Keeper):
     ) -> Save:
         gamma = mesh == (1, 1, 1) and not any(shift)
         card = "gamma" if gamma else "automatic\n" + " ".join(map(str, (*mesh, *shift)))
-        text = program.input_text(structure, keywords, f"K_POINTS {card}")
-        resources, name = self.resources(), digest(text, [pseudo.text for pseudo in structure.pseudos.values()])[:16]
+
+        def text(**quicker: object) -> str:
+            return program.input_text(structure, quicker | keywords, f"K_POINTS {card}")
+
+        resources, name = self.resources(), digest(text(), [pseudo.text for pseudo in structure.pseudos.values()])[:16]
         folder = None if self.folder is None else Path(self.folder).expanduser() / f"pw-{name}"
         if folder is not None and _is_finished(folder):
             try:
@@ -220,26 +229,21 @@ class PW(Run, Keeper):
                 logger.warn(self, "The kept run is of no use, and is run again: %s", error)
                 with writing.explaining(folder):
                     (folder / FINISHED).unlink()
-        points = irreducible(structure, mesh, shift)
-        program.plan_memory(
-            structure,
-            float(str(keywords["ecutwfc"])) / 2,
-            bands,
-            points * (1 + (keywords.get("nspin") == 2)),
-            resources,
-        )
+        points, cutoff = irreducible(structure, mesh, shift), float(str(keywords["ecutwfc"])) / 2
+        program.plan_memory(structure, cutoff, bands, points * (1 + (keywords.get("nspin") == 2)), resources)
         program.require(self.command)
         if folder is None:
             folder = scratch.new_folder()
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        logger.note(
-            self,
-            "pw.x: ke_cutoff = %g Ha, kmesh = %s, %s occupations",
-            float(str(keywords["ecutwfc"])) / 2,
-            mesh,
-            keywords["occupations"],
+        logger.note(self, "pw.x: ke_cutoff = %g Ha, kmesh = %s, %s occupations", cutoff, mesh, keywords["occupations"])
+        launch = functools.partial(
+            program.run, folder, program.files(structure), command=self.command, k_points=points, resources=resources
         )
-        run = save.read(program.run(folder, program.files(structure), text, self.command, points, resources), resources)
+        finished = None
+        if self.start is not None:
+            with contextlib.suppress(program.Failure), self.start.written(folder, structure, cutoff):
+                finished = launch(text(**QUICKER, **self.start.keywords))
+        run = save.read(finished or launch(text(**QUICKER)), resources, is_fresh=True)
         writing.write(folder / FINISHED, json.dumps(MARK))
         return run
 
@@ -281,7 +285,7 @@ class PW(Run, Keeper):
         xc = schema.functional(str(given.pop("input_dft", self.xc)))[0]
         structure, keywords = self._structure(atoms, xc)
         electrons = sum(structure.pseudos[label].valence for label in structure.labels)
-        keywords |= {"input_dft": xc, "ecutwfc": 2 * self._cutoff(xc), "conv_thr": CONVERGENCE * electrons}
+        keywords |= {"input_dft": xc, "ecutwfc": 2 * self._cutoff(xc), "conv_thr": self.convergence * electrons}
         if is_molecule := not atoms.pbc.any():
             keywords["assume_isolated"] = "mt"
         unpaired = abs(float(str((keywords | given).get("tot_magnetization", 0))))

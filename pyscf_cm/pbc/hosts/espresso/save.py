@@ -161,7 +161,8 @@ def _check_hartree(save: Save, energy: float) -> None:
         raise _overwritten(save.folder)
 
 
-def read(folder: str | os.PathLike[str], resources: Resources) -> Save:
+def read(folder: str | os.PathLike[str], resources: Resources, is_fresh: bool = False) -> Save:
+    """Read a run. One that ``is_fresh`` from pw.x needs no check that its files belong together."""
     path = locate(folder)
     xml = Schema(path)
     xml.check()
@@ -196,6 +197,7 @@ def read(folder: str | os.PathLike[str], resources: Resources) -> Save:
         xml.levels()[1],
     )
     _check_mesh(save)
-    _check_hartree(save, xml.energy("ehart"))
-    _check_density(save)
+    if not is_fresh:
+        _check_hartree(save, xml.energy("ehart"))
+        _check_density(save)
     return save
