@@ -23,6 +23,9 @@ WIDEST_SPECTRUM = 5e8  # hartree: beyond this Omega_max^2 / Omega_min, rounding 
 class ModeSource(Protocol):
     def modes_at(self, q: np.ndarray) -> modes.Modes: ...
 
+    def blocks_at(self, q: np.ndarray) -> list[modes.Modes]:
+        """The same modes in sets that do not interact. Their rows may be any combinations of the plane waves."""
+
 
 @dataclass(frozen=True)
 class QTask:
@@ -63,7 +66,11 @@ class Fluid(Protocol):
 
 
 def _energy(solver: Solver) -> Energies:
-    bare = solver()
+    parts = solver.source.blocks_at(solver.q) if isinstance(solver, QTask) else [solver()]
+    return Energies(*np.sum([_of_modes(bare) for bare in parts], axis=0).tolist())
+
+
+def _of_modes(bare: modes.Modes) -> Energies:
     wide = bare.omega2.size and bare.omega2.max() > WIDEST_SPECTRUM * bare.omega2.min() ** 0.5
     energy = modes.energy_from_frequencies(bare) if wide else modes.correlation_energy(bare)
     frozen = bare.frozen_fluctuation if isinstance(bare, ActiveModes) else 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -60,11 +60,14 @@ class KPoint:
         return (self.orbitals * self.occupations) @ self.orbitals.conj().T
 
     def select(self, bands: np.ndarray | slice) -> KPoint:
-        if isinstance(bands, np.ndarray) and bands.dtype == bool and bands[: (count := bands.sum())].all():
+        if (
+            isinstance(bands, np.ndarray)
+            and bands.dtype == bool
+            and np.count_nonzero(bands[: (count := np.count_nonzero(bands))]) == count
+        ):
             bands = slice(count)  # which copies nothing
-        return replace(
-            self, orbitals=self.orbitals[:, bands], occupations=self.occupations[bands], energies=self.energies[bands]
-        )
+        chosen = self.orbitals[:, bands], self.occupations[bands], self.energies[bands]
+        return KPoint(self.k, *chosen, self.miller, self.source)
 
     def reversed(self) -> KPoint:
         miller = None if self.miller is None else -self.miller
@@ -212,10 +215,9 @@ class CrystalState:
     @cached_property
     def is_metal(self) -> bool:
         full = 2 / len(self.spins)
-        return any(
-            len({int((point.occupations > full / 2).sum()) for point in spin}) > 1
-            or any((np.minimum(point.occupations, full - point.occupations) > FRACTIONAL).any() for point in spin)
-            for spin in self.spins
+        shares = [np.concatenate([point.occupations for point in spin]) for spin in self.spins]
+        return any((np.minimum(own, full - own) > FRACTIONAL).any() for own in shares) or any(
+            len({np.count_nonzero(point.occupations > full / 2) for point in spin}) > 1 for spin in self.spins
         )
 
     @cached_property

@@ -29,7 +29,14 @@ def _call(function: Callable[..., Found | None], *arguments: object) -> Found:
 
 def dataset(crystal: Crystal, tolerance: float) -> spglib.SpglibDataset:
     """Return the space group that holds within ``tolerance``, which is in the unit of the lattice vectors."""
-    return _call(spglib.get_symmetry_dataset, crystal, tolerance)
+    cell, places, kinds = (tuple(np.ravel(part).tolist()) for part in crystal)
+    return _dataset(cell, places, kinds, tolerance)
+
+
+@functools.lru_cache(maxsize=16)
+def _dataset(cell: tuple[float, ...], places: tuple[float, ...], kinds: tuple[int, ...], tolerance: float) -> Dataset:
+    """A job asks for each of its crystals several times."""
+    return _call(spglib.get_symmetry_dataset, (np.reshape(cell, (3, 3)), np.reshape(places, (-1, 3)), kinds), tolerance)
 
 
 def primitive_vectors(crystal: Crystal, tolerance: float) -> np.ndarray:

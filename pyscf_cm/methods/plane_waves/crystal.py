@@ -76,10 +76,9 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
     # free energy hardly moves.
     cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)
     cm = mf.CMRPA(**settings).set(omega=recipe.omega)
-    if isinstance(
-        cm.kind.cut(cm.job()), Isolated
-    ):  # a molecule's entropy is that of a degenerate level, at any smearing
+    untuned = cm.e_tot
+    if isinstance(cm.kind.cut(cm.job()), Isolated):  # its entropy is that of a degenerate level, at any smearing
         cooling = 0.0
-    untuned, gains = cm.e_tot + cooling, recipe.gains(integrate(cm.ground_state(), recipe))
+    gains = recipe.gains(integrate(cm.ground_state(), recipe))
     pbe = run.e_tot - run.e_dispersion + cooling + cm.e_isolation
-    return Terms(untuned, tuple(gains.tolist()), float(cm.e_corr_lr or 0), pbe, run.e_dispersion)
+    return Terms(untuned + cooling, tuple(gains.tolist()), float(cm.e_corr_lr or 0), pbe, run.e_dispersion)

@@ -10,7 +10,9 @@ All follows from the lattice alone and keeps its symmetry, so an energy is conti
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -50,7 +52,7 @@ class Sampling:
     @property
     def count(self) -> int:
         """The number of distinct q points."""
-        return 1 if self.qpoints is None else len(plane_waves.keys(self.qpoints))
+        return 1 if self.qpoints is None else len(np.unique(plane_waves.codes(self.qpoints)))
 
     @property
     def for_fluid(self) -> CMRPAOptions:
@@ -81,25 +83,25 @@ class Space:
         miller = Lattice(self.lattice.reciprocal).sphere(np.zeros(3), length**2 / 2)[0]
         return np.asarray(miller[miller.any(axis=1) & ~miller[:, ~self.periodic].any(axis=1)])
 
-    def sizes(self, length: float, factor: float = 1) -> Iterator[Mesh]:
-        """Yield meshes, from the least that may reach so far to ``factor`` times those that surely do."""
+    def sizes(self, length: float) -> np.ndarray:
+        """Return the meshes that keep the symmetry, from the least that may reach so far to twice what surely does."""
         least = np.ceil(length / np.linalg.norm(self.lattice.vectors, axis=1)).astype(int)
-        enough = np.ceil(length * np.linalg.norm(self.lattice.reciprocal, axis=1) / (2 * np.pi))
-        ranges = (
-            range(a, int(factor * b) + 3) if flag else [1]
-            for a, b, flag in zip(least, enough, self.periodic, strict=True)
-        )
-        return map(_mesh, sorted(itertools.product(*ranges), key=np.prod))
+        enough = np.ceil(length * np.linalg.norm(self.lattice.reciprocal, axis=1) / (2 * np.pi)).astype(int)
+        counts = np.where(self.periodic, 2 * enough + 3 - least, 1)
+        meshes = np.where(self.periodic, least, 1) + np.indices(counts).reshape(3, -1).T
+        for turn in self.rotations:
+            meshes = meshes[~(turn * meshes[:, None] % meshes[:, :, None]).any(axis=(1, 2))]
+        return np.asarray(meshes[meshes.prod(axis=1).argsort(kind="stable")])
 
     def keeps(self, mesh: Mesh, shift: Mesh | np.ndarray = (0, 0, 0)) -> bool:
         """Return whether all rotations keep this mesh."""
         grid = Grid(mesh, tuple(np.divide(shift, mesh) / 2))
-        return all(grid.is_kept_by(rotation) for rotation in self.rotations)
+        return grid.is_kept_by(self.rotations)
 
     def meshes(self, length: float) -> Iterator[Mesh]:
         """Yield the meshes that reach so far and keep the symmetry, from the smallest on."""
         near = self.within(length)
-        return (mesh for mesh in self.sizes(length, 2) if (near % mesh).any(axis=1).all() and self.keeps(mesh))
+        return (_mesh(mesh) for mesh in self.sizes(length) if (near % mesh).any(axis=1).all())
 
     def shift(self, mesh: Mesh) -> Mesh:
         """Return the largest shift that keeps the symmetry. It leaves fewer independent points, and a smaller error."""
@@ -122,7 +124,7 @@ class Space:
 
     def with_images(self, qpoints: np.ndarray, mesh: Mesh) -> np.ndarray:
         """The points and their images under all rotations that keep the k mesh."""
-        return fewest(np.vstack([qpoints @ turn for turn in self.rotations if Grid(mesh).is_kept_by(turn)]))
+        return fewest((qpoints @ self.rotations[Grid(mesh).are_kept(self.rotations)]).reshape(-1, 3))
 
     def q_sets(self, mesh: Mesh, near: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the sets of q points on this mesh that take none of the vectors ``near`` for zero."""
@@ -138,7 +140,7 @@ class Space:
 
 def fewest(qpoints: np.ndarray) -> np.ndarray:
     """Return the same points, with each repeated as few times as keeps their proportions."""
-    _, firsts, counts = np.unique(np.rint(qpoints * 1e7) % 1e7, axis=0, return_index=True, return_counts=True)
+    _, firsts, counts = np.unique(plane_waves.codes(qpoints), return_index=True, return_counts=True)
     return np.repeat(
         (qpoints[firsts] - np.floor(qpoints[firsts] + 1e-9)).round(12) + 0.0, counts // np.gcd.reduce(counts), axis=0
     )
@@ -146,13 +148,14 @@ def fewest(qpoints: np.ndarray) -> np.ndarray:
 
 def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float) -> Sampling | None:
     best, least, near = None, np.inf, space.within(length)
+    sets = functools.cache(lambda mesh: list(space.q_sets(mesh, near)))
     for kmesh in kmeshes:
         if (size := int(np.prod(kmesh))) * (SCF_COST + 1) >= least:
             break
         for mesh in itertools.product(*([m for m in range(1, n + 1) if n % m == 0] for n in kmesh)):
-            if size * (SCF_COST + np.prod(mesh) / 8) >= least:
+            if size * (SCF_COST + math.prod(mesh) / 8) >= least:
                 continue
-            for qpoints in space.q_sets(_mesh(mesh), near):
+            for qpoints in sets(mesh):
                 if size * (SCF_COST + len(qpoints)) >= least:
                     continue
                 found = Sampling(kmesh, qpoints=space.with_images(qpoints, kmesh))

@@ -10,7 +10,8 @@ import numpy as np
 from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.pbc.feynman import f_sum, isolated, pairs, sampling, spin_channel
+from pyscf_cm.pbc.feynman import blocks, f_sum, isolated, pairs, sampling, spin_channel
+from pyscf_cm.pbc.feynman.blocks import Block
 from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.q_loop import ActiveModes, QTask
 from pyscf_cm.pbc.reciprocal import coulomb, plane_waves, zone
@@ -22,6 +23,7 @@ from pyscf_cm.runtime.resources import Resources
 # Stiffer modes keep their share of S but get this frequency, in hartree. Their squares would swamp the soft ones.
 STIFFEST = 3e3
 LEAST_FADE = 1e-6
+FEWEST_FOR_BLOCKS = 150  # fields
 RANK_PER_ATOM = 300  # of a molecule's S, for the estimate of memory
 CURE = "Lower ke_cutoff, or use a larger orbital basis."
 WINDOW_CURE = (
@@ -72,33 +74,44 @@ class BandPairs:
         rows = coulomb.rows(waves, settings.omega, settings.cut) * np.sqrt(2 * fade / settings.lattice.volume)
         return rows, 1 + (1 - fade) ** 2 / fade
 
-    def _spin_modes(self, spin: Spin, q: np.ndarray) -> ActiveModes:
+    def _spin_modes(self, spin: Spin, q: np.ndarray, in_blocks: bool) -> list[ActiveModes]:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
         mesh, threads = settings.pair_mesh, min(self.threads, lib.num_threads())
-        blocked, gaps, amplitudes, stiffening, left_out = pairs.sums(
+        blocked, gaps, amplitudes, stiffening, left_out, symmetry = pairs.sums(
             spin.here, spin.there, q, miller, mesh, settings.window, threads, settings.single
         )
         rows, stiffer = self._faded(waves)
-        frozen = (
-            float(rows**2 @ ((spin.here.frozen_electrons + spin.there.frozen_electrons) / 2 - np.asarray(left_out))) / 4
-        )
-        mass = (spin.here.mass(miller) + spin.there.mass(miller)) / 2
+        electrons = (spin.here.frozen_electrons + spin.there.frozen_electrons) / 2
+        frozen = float(rows**2 @ (electrons - np.asarray(left_out))) / 4
+        mass = spin.here.mass(miller)
+        mass = mass if spin.there is spin.here else (mass + spin.there.mass(miller)) / 2
         if mass[0, 0].real < sampling.LEAST_OCCUPATION:  # all of this spin is frozen
-            return ActiveModes(np.zeros(0), np.zeros((len(waves), 0)), None, frozen)
-        structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.matrix(mass, q, miller, waves)
+            return [ActiveModes(np.zeros(0), np.zeros((len(waves), 0)), None, frozen)]
+        structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.local(mass, miller, waves)
         stiffness += stiffening
         del mass, stiffening
         stiffness.flat[:: len(waves) + 1] *= stiffer
         explicit = amplitudes.conj().T
-        structure -= explicit @ amplitudes
-        stiffness -= explicit * gaps @ amplitudes
-        frequencies, factor, vectors = scalar_field.solve(
-            structure, stiffness, WINDOW_CURE if settings.window else CURE
-        )
-        capped = np.minimum(frequencies, STIFFEST)
-        overlaps = np.hstack([factor @ vectors * np.sqrt(capped / frequencies), explicit * np.sqrt(gaps)])
-        return ActiveModes(np.concatenate([capped, gaps]) ** 2, rows[:, None] * overlaps, None, frozen)
+        if len(gaps):
+            structure -= explicit @ amplitudes
+            stiffness -= explicit * gaps @ amplitudes
+        parts = blocks.split(list(symmetry)) if in_blocks and len(waves) > FEWEST_FOR_BLOCKS else [Block()]
+        matrices = [(part.of_matrix(structure), part.of_matrix(stiffness)) for part in parts]
+        del structure, stiffness, blocked
+        diagonal = spin.f_sum.add_on_site(q, miller, parts, [pair[1] for pair in matrices])
+        found = []
+        for part, (structure, stiffness) in zip(parts, matrices, strict=True):
+            stiffness.flat[:: len(stiffness) + 1] += ((stiffer - 1) * diagonal)[part.fields]
+            frequencies, factor, vectors = scalar_field.solve(
+                structure, stiffness, WINDOW_CURE if settings.window else CURE
+            )
+            capped = np.minimum(frequencies, STIFFEST)
+            overlaps = factor @ vectors * np.sqrt(capped / frequencies)
+            overlaps = np.hstack([overlaps, explicit * np.sqrt(gaps)]) if len(gaps) else overlaps
+            coupling = rows[part.fields, None] * overlaps
+            found.append(ActiveModes(np.concatenate([capped, gaps]) ** 2, coupling, None, frozen / len(parts)))
+        return found
 
     def _molecule_modes(self, spin: Spin) -> ActiveModes:
         settings, lattice = self.settings, self.settings.lattice
@@ -116,13 +129,24 @@ class BandPairs:
         held = np.einsum("kn,kn->n", overlaps, overlaps) @ (1 / capped)
         return ActiveModes(capped**2, overlaps, None, float(rows**2 @ structure - held) / 4)
 
-    def modes_at(self, q: np.ndarray) -> modes.Modes:
+    def _joined(self, q: np.ndarray, in_blocks: bool) -> list[modes.Modes]:
         molecule = isinstance(self.settings.cut, coulomb.Isolated)
         if molecule and q.any():  # which only a crystal of such molecules has
-            return replace(self, settings=replace(self.settings, cut=None)).modes_at(q)
-        parts = [self._molecule_modes(spin) if molecule else self._spin_modes(spin, q) for spin in self.spins]
-        joined = modes.join(parts)
-        return ActiveModes(joined.omega2, joined.coupling, None, sum(part.frozen_fluctuation for part in parts))
+            return replace(self, settings=replace(self.settings, cut=None))._joined(q, in_blocks)
+        by_spin = [[self._molecule_modes(s)] if molecule else self._spin_modes(s, q, in_blocks) for s in self.spins]
+        found: list[modes.Modes] = []
+        for parts in zip(*by_spin, strict=True):
+            joined = modes.join(parts)
+            found.append(ActiveModes(joined.omega2, joined.coupling, None, sum(p.frozen_fluctuation for p in parts)))
+        return found
+
+    def modes_at(self, q: np.ndarray) -> modes.Modes:
+        return self._joined(q, in_blocks=False)[0]
+
+    def blocks_at(self, q: np.ndarray) -> list[modes.Modes]:
+        """The spins must have the same symmetry, and neither explicit transitions nor a whole spin may be left out."""
+        counts = {len(spin.here.zone.operations) for spin in self.spins}
+        return self._joined(q, in_blocks=len(counts) == 1 and not self.settings.window and not self.settings.frozen)
 
 
 def memory(ground: CrystalState, grid: Grid, settings: Settings) -> tuple[float, float]:
@@ -163,7 +187,7 @@ class FeynmanFluid:
         self._bases: dict[bool, list[tuple[SpinChannel, f_sum.FSum]]] = {}
         self._last: tuple[Grid, BandPairs] | None = None
 
-    @property
+    @cached_property
     def memory_per_q(self) -> float:
         return memory(self.ground, self.grid, self.settings)[1]
 
@@ -191,10 +215,8 @@ class FeynmanFluid:
     def _base(self, at_hand: bool) -> list[tuple[SpinChannel, f_sum.FSum]]:
         if at_hand not in self._bases:
             settings, atoms = self.settings, self.ground.host.projectors()
-            self._bases[at_hand] = [
-                (bands, f_sum.build(bands, atoms, settings.lattice, settings.top, settings.cutoff, self.resources))
-                for bands in self._sheets(self.grid, at_hand)
-            ]
+            shared = atoms, settings.lattice, settings.top, settings.cutoff, self.resources, settings.single
+            self._bases[at_hand] = [(bands, f_sum.build(bands, *shared)) for bands in self._sheets(self.grid, at_hand)]
         return self._bases[at_hand]
 
     def _source(self, q: np.ndarray) -> BandPairs:

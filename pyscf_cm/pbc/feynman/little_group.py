@@ -9,6 +9,7 @@ import numpy as np
 
 from pyscf_cm.pbc.reciprocal import plane_waves
 from pyscf_cm.pbc.reciprocal.zone import ON_MESH, Zone
+from pyscf_cm.runtime.compiled import kernel
 
 
 class Element(NamedTuple):
@@ -38,7 +39,7 @@ class LittleGroup:
                     places = plane_waves.find(miller @ turn + fold.round().astype(int), miller)
                     phases = operation.phases(miller).conj()
                     pairs = images[self._following] if swapped else images
-                    elements.append(Element(pairs, places, phases, operation.reverses != swapped))
+                    elements.append(Element(pairs, places, phases, bool(operation.reverses != swapped)))
         # Rounding can leave a field inside the sphere, and its image outside.
         whole = moves_fields and all(element.places.min() >= 0 for element in elements)
         self.elements = [element for element in elements if whole or element.keeps_fields]
@@ -51,7 +52,7 @@ class LittleGroup:
             index, steps = start, 0
             while not done[index]:
                 done[orbits[index]] = True
-                yield k + steps * self._q, len(set(orbits[index])), steps > 0
+                yield k + steps * self._q, len(set(orbits[index].tolist())), steps > 0
                 if self._following is not None:
                     index, steps = self._following[index], steps + 1
 
@@ -60,7 +61,16 @@ class LittleGroup:
         if all(element.keeps_fields for element in self.elements):
             return matrix
         total = np.zeros_like(matrix)
-        for element in self.elements:
-            image = element.phases.conj()[:, None] * matrix * element.phases
-            total[np.ix_(element.places, element.places)] += image.conj() if element.conjugates else image
-        return total / len(self.elements)
+        for _, places, phases, conjugates in self.elements:
+            _add_image(matrix, places, phases, conjugates, total)
+        total /= len(self.elements)
+        return total
+
+
+@kernel
+def _add_image(matrix: np.ndarray, places: np.ndarray, phases: np.ndarray, conjugates: bool, total: np.ndarray) -> None:
+    for a in range(len(places)):
+        row, phase = total[places[a]], phases[a].conjugate()
+        for b in range(len(places)):
+            value = phase * matrix[a, b] * phases[b]
+            row[places[b]] += value.conjugate() if conjugates else value

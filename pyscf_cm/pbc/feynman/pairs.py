@@ -14,13 +14,13 @@ it a mode of its own.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyscf_cm.pbc.feynman.elements import Elements, all_pairs, in_tiles
-from pyscf_cm.pbc.feynman.little_group import LittleGroup
+from pyscf_cm.pbc.feynman.little_group import Element, LittleGroup
 from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.reciprocal.band_mesh import OnMesh
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, Mesh
@@ -39,6 +39,7 @@ class Sums(NamedTuple):
     amplitudes: np.ndarray  # (transition, K): their parts of S are a* a
     stiffening: np.ndarray | float = 0.0  # what frozen bands add to the f-sum
     left_out: np.ndarray | float = 0.0  # the diagonal of what they would add to ``blocked``, to be summed over K
+    symmetry: Sequence[Element] = ()  # what keeps the sums
 
 
 class _Gram:
@@ -167,11 +168,12 @@ def sums(
     group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
     steps = list(group.walk())
     runs = [steps[run[0] : run[-1] + 1] for run in np.array_split(range(len(steps)), min(threads, len(steps)))]
-    blocked, gaps, amplitudes, stiffening, left_out = zip(*thread_map(along, runs, len(runs)), strict=True)
+    blocked, gaps, amplitudes, stiffening, left_out, _ = zip(*thread_map(along, runs, len(runs)), strict=True)
     return Sums(
         group.average(sum(blocked[1:], blocked[0])),
         np.concatenate(gaps),
         np.concatenate(amplitudes),
         group.average(np.sum(stiffening, axis=0)) if first.frozen else 0.0,
         sum(left_out),
+        group.elements,
     )

@@ -82,9 +82,10 @@ def _select(zone: Zone, points: dict[int, KPoint], window: float) -> Sample:
 def from_mean_field(ground: CrystalState, grid: Grid, window: float) -> list[Sample]:
     samples = []
     for spin in range(len(ground.spins)):
-        points = {int(grid.index(point.k)): point for point in ground.all_bands(spin)}
+        given = ground.all_bands(spin)
+        points = dict(zip(grid.index(np.array([point.k for point in given])).tolist(), given, strict=True))
         zone = zones.of(grid, ground.stars)
-        mirrored = ((points[index], points[int(grid.index(-points[index].k))]) for index in zone.counts)
+        mirrored = ((points[index], points[grid.number(-points[index].k)]) for index in zone.counts)
         if not grid.is_kept_by(-np.eye(3)) or not all(ground.basis.are_reverses(*pair) for pair in mirrored):
             zone = zones.of(grid, ground.stars, time_reversal=False)
         samples.append(_select(zone, {index: points[index] for index in zone.counts}, window))

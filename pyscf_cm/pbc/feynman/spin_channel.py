@@ -61,7 +61,10 @@ class SpinChannel:
 
     def mass(self, miller: np.ndarray) -> np.ndarray:
         """int n exp(-i(G - G').r)."""
-        return self.density[tuple(axis[:, None] - axis for axis in miller.T)]
+        spans = np.ptp(miller, axis=0)
+        table = self.density[np.ix_(*(np.arange(-span, span + 1) for span in spans))]
+        places = miller @ [table.shape[1] * table.shape[2], table.shape[2], 1]
+        return np.asarray(table.take(places[:, None] - places + table.size // 2))
 
 
 def _irreducible(zone: Zone, points: dict[int, Bands], frozen: int) -> Iterator[Bands]:

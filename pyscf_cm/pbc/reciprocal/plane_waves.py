@@ -68,10 +68,16 @@ def keys(ks: np.ndarray) -> set[tuple[float, ...]]:
     return set(map(tuple, np.round(np.round(ks, K_DIGITS) % 1, K_DIGITS).tolist()))
 
 
+def codes(ks: np.ndarray) -> np.ndarray:
+    """One integer in the place of each ``key``, for many wavevectors at once."""
+    steps = 10**K_DIGITS
+    return np.asarray(np.rint(ks * steps).astype(np.int64) % steps @ [steps**2, steps, 1])
+
+
 def uniform_mesh(ks: np.ndarray) -> Mesh | None:
     """The size of the uniform mesh that these k points make, shifted or not; None if they make none."""
-    offsets = np.array(list(keys(ks - ks[0])))
-    a, b, c = (len(set(column)) for column in offsets.T)
+    offsets = np.round(ks - ks[0], K_DIGITS)[np.unique(codes(ks - ks[0]), return_index=True)[1]] % 1
+    a, b, c = (len(np.unique(column.round(K_DIGITS))) for column in offsets.T)
     steps = offsets * (a, b, c)
     return (a, b, c) if len(ks) == len(offsets) == a * b * c and np.allclose(steps, steps.round(), atol=1e-4) else None
 

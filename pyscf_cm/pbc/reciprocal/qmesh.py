@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from pyscf_cm.pbc.reciprocal import plane_waves, symmetry
-from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh, key, keys
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, Mesh, codes
 from pyscf_cm.pbc.state import CrystalState
 
 SPACING = 0.42  # 1/bohr between q points, at most: 3x3x3 for silicon, within 0.1% of denser meshes
@@ -26,7 +26,7 @@ def true_rotations(ground: CrystalState) -> list[np.ndarray]:
     spectra = scipy.fft.fftn(ground.density_on_mesh[:, 0], axes=plane_waves.AXES, norm="forward")
     miller = lattice.sphere(np.zeros(3), min(DENSITY_CUTOFF, ground.orbital_cutoff))[0]
     points = np.array([point.k for point in ground.spins[0]])
-    sampled = keys(np.vstack([points, -points]))
+    sampled = np.unique(codes(np.vstack([points, -points])))
 
     def density(indices: np.ndarray) -> np.ndarray:
         return spectra[(slice(None), *indices.T)]
@@ -35,7 +35,7 @@ def true_rotations(ground: CrystalState) -> list[np.ndarray]:
     given = ground.stars.spatial if ground.stars else []  # on rounded positions, a host may have found more than spglib
     for operation in (*given, *symmetry.space_group(lattice, ground.atoms.labels, ground.atoms.positions)):
         rotation = operation.rotation
-        if rotation.tobytes() not in kept and keys(points @ rotation) <= sampled:
+        if rotation.tobytes() not in kept and np.isin(codes(points @ rotation), sampled).all():
             change = density(miller @ rotation) - density(miller) * operation.phases(miller)
             if abs(change).max() < DENSITY_ERROR * spectra[:, 0, 0, 0].real.sum():
                 kept[rotation.tobytes()] = rotation
@@ -52,15 +52,10 @@ def shifted(mesh: Mesh, rotations: list[np.ndarray], flat: tuple[int, ...] = ())
 
 def independent(qs: np.ndarray, rotations: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Of any points with equal weights: the independent ones, and their weights."""
-    owners: dict[tuple[float, ...], int] = {}
-    points: list[np.ndarray] = []
-    counts: list[int] = []
-    for q in qs % 1:
-        if key(q) not in owners:
-            for rotation in (np.eye(3), *rotations):
-                for sign in (1, -1):
-                    owners.setdefault(key(sign * q @ rotation), len(points))
-            points.append(q - (q > 0.5))
-            counts.append(0)
-        counts[owners[key(q)]] += 1
-    return np.array(points), np.array(counts) / sum(counts)
+    qs, turns = qs % 1, np.array([np.eye(3), *rotations])
+    images, own = codes(qs @ np.concatenate([turns, -turns])), codes(qs)
+    chosen, owners = [], np.full(len(qs), -1)
+    while (free := owners < 0).any():
+        chosen.append(first := int(free.argmax()))
+        owners[free & np.isin(own, images[:, first])] = len(chosen) - 1
+    return qs[chosen] - (qs[chosen] > 0.5), np.bincount(owners) / len(qs)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -48,8 +49,20 @@ class Grid:
     def moved(self, q: np.ndarray) -> Grid:
         return Grid(self.mesh, tuple(q + self.origin))
 
-    def is_kept_by(self, turn: np.ndarray) -> bool:
-        return self.holds((self.origin + np.vstack([np.zeros(3), np.eye(3) / self.mesh])) @ turn)
+    def are_kept(self, turns: np.ndarray) -> np.ndarray:
+        """Whether each of these takes the mesh to itself."""
+        steps = ((self.origin + np.eye(4, 3) / self.mesh) @ turns - self.origin) * self.mesh
+        return np.asarray(abs(steps - np.rint(steps)).max(axis=(-2, -1)) < ON_MESH)
+
+    def is_kept_by(self, turns: np.ndarray) -> bool:
+        """For one rotation, or for all of several."""
+        return bool(self.are_kept(turns).all())
+
+
+@lru_cache(maxsize=4)
+def _images(grid: Grid, turns: bytes) -> np.ndarray:
+    points = grid.points
+    return np.array([grid.index(points @ turn) for turn in np.frombuffer(turns, dtype=int).reshape(-1, 3, 3)])
 
 
 @dataclass(frozen=True)
@@ -60,7 +73,7 @@ class Zone:
     @cached_property
     def images(self) -> np.ndarray:
         """(operation, k)."""
-        return np.array([self.grid.index(self.grid.points @ operation.turn) for operation in self.operations])
+        return _images(self.grid, np.array([operation.turn for operation in self.operations], dtype=int).tobytes())
 
     @cached_property
     def counts(self) -> dict[int, int]:
@@ -94,4 +107,5 @@ def of(grid: Grid, stars: Stars | None, time_reversal: bool = True) -> Zone:
     candidates = [
         Operation(*operation[:2], flag) for flag in (False, True)[: 1 + time_reversal] for operation in spatial
     ]
-    return Zone(grid, [operation for operation in candidates if grid.is_kept_by(operation.turn)])
+    kept = grid.are_kept(np.array([operation.turn for operation in candidates]))
+    return Zone(grid, list(itertools.compress(candidates, kept)))

@@ -105,6 +105,9 @@ class SingleFluid:
     def modes_at(self, q: np.ndarray) -> modes.Modes:
         return modes.join([self._spin_modes(spin, q) for spin in self.spins])
 
+    def blocks_at(self, q: np.ndarray) -> list[modes.Modes]:
+        return [self.modes_at(q)]
+
     def solvers(self, qs: np.ndarray) -> Iterator[QTask]:
         return (QTask(self, q) for q in qs)
 

@@ -13,7 +13,7 @@ from pyscf.pbc import dft, tools
 from pytest import approx
 
 from pyscf_cm.core import modes
-from pyscf_cm.pbc.feynman import f_sum, fluid, pairs, spin_channel
+from pyscf_cm.pbc.feynman import blocks, f_sum, fluid, pairs, spin_channel
 from pyscf_cm.pbc.hosts.gaussian import pseudopotential
 from pyscf_cm.pbc.reciprocal import plane_waves, zone
 from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
@@ -123,7 +123,8 @@ def test_the_matrices_equal_plain_sums_over_plane_waves(steps):
     mesh = pairs.pair_mesh(lattice, source.settings.top, 1.5)
     blocked = pairs.sums(spin.here, spin.there, q, miller, mesh, 0).blocked
     assert spin.here.mass(miller) - blocked == approx(structure, abs=1e-9)
-    ours = spin.f_sum.matrix(np.zeros_like(structure), q, miller, waves)
+    ours = spin.f_sum.local(np.zeros_like(structure), miller, waves)
+    spin.f_sum.add_on_site(q, miller, [blocks.Block()], [ours])
     # The other two terms are a function of G - G', so they drop out of a difference along the diagonal.
     assert ours.diagonal() - ours[0, 0] == approx(non_local.diagonal() - non_local[0, 0], abs=2e-6)
 

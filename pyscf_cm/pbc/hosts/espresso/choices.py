@@ -81,7 +81,7 @@ def probe_mesh(atoms: Atoms) -> Mesh:
 def keeps_symmetry(atoms: Atoms, mesh: Mesh, shift: Sequence[int]) -> bool:
     """Whether the lattice's rotations keep a k mesh. If not, pw.x adds its images, unless it is given nosym."""
     grid = Grid(mesh, tuple(np.divide(shift, mesh) / 2))
-    return all(map(grid.is_kept_by, lattices.rotations(atoms.cell.array, np.ones(3, dtype=bool), 1e-5)))
+    return grid.is_kept_by(lattices.rotations(atoms.cell.array, np.ones(3, dtype=bool), 1e-5))
 
 
 def kmesh(atoms: Atoms, smeared: bool) -> Mesh:

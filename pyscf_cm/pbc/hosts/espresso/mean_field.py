@@ -118,8 +118,8 @@ class EspressoCMRPA(StateCMRPA):
         self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
 
     def _mean_field_inputs(self) -> list[object]:
-        mf = self._scf
-        return [mf.e_tot, mf.converged and mf.save.positions, mf.periodic]
+        run = self._scf.save if self._scf.converged else None
+        return [run and run.e_tot, run and run.positions, self._scf.periodic]
 
     def _semicore_bands(self) -> int:
         return sum(ground_state.semicore_bands(self._scf.save))

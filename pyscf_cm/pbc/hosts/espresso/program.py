@@ -31,6 +31,7 @@ PREFIX, INPUT, OUTPUT = "pwscf", "pw.in", "pw.out"
 SECTIONS = ("control", "system", "electrons")
 # For Open MPI. It counts cores where PySCF counts threads, and its search for networks takes over a second.
 ON_ONE_NODE = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,ofi,uct,openib"}
+ON_ONE_NODE["UCX_MEM_EVENTS"] = "no"  # the hooks of that network's library take 0.4 s more
 # Each mpirun would bind its ranks from core 0 on, whatever else runs there. These are for Open MPI 4 and 5.
 UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
 # Threads and ranks that spin while they wait are many times slower as soon as another process shares their cores.

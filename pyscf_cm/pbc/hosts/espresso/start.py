@@ -6,6 +6,7 @@ pw.x reads both density and bands in its own order of the G, whatever their Mill
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.integrate
 
-from pyscf_cm.pbc.hosts.espresso import files, program, schema
+from pyscf_cm.pbc.hosts.espresso import files, program, schema, upf
 from pyscf_cm.pbc.hosts.espresso.files import Waves
 from pyscf_cm.pbc.hosts.espresso.program import Structure
 from pyscf_cm.pbc.hosts.espresso.save import Save
@@ -22,7 +23,7 @@ from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
 from pyscf_cm.runtime import writing
 
 SAME_SHELL = 1e-8  # of G^2, in pw.x's unit
-TABLE = 2000  # points of an atom's form factor
+STEP = 0.02  # 1/bohr, in the table of an atom's form factor
 
 
 class Part(NamedTuple):
@@ -47,13 +48,18 @@ def _at(miller: np.ndarray, given: np.ndarray, values: np.ndarray) -> np.ndarray
     return np.asarray(values[:, places] * (places >= 0))
 
 
+@functools.lru_cache(maxsize=16)
+def _form_factor(pseudo: upf.Pseudo, top: int) -> tuple[np.ndarray, np.ndarray]:
+    table = np.arange(0, top + STEP, STEP)
+    return table, scipy.integrate.trapezoid(np.sinc(np.outer(table, pseudo.r) / np.pi) * pseudo.charge, pseudo.r)
+
+
 def _free_atoms(structure: Structure | Save, miller: np.ndarray) -> np.ndarray:
     """The Fourier integrals of the free atoms' densities over the cell."""
     waves = miller @ structure.lattice.reciprocal
     lengths, total = np.linalg.norm(waves, axis=1), np.zeros(len(miller), dtype=complex)
-    table = np.linspace(0, lengths.max(), TABLE)
     for label, pseudo in structure.pseudos.items():
-        form = scipy.integrate.trapezoid(np.sinc(np.outer(table, pseudo.r) / np.pi) * pseudo.charge, pseudo.r)
+        table, form = _form_factor(pseudo, int(lengths.max()) + 1)
         places = structure.positions[np.array(structure.labels) == label]
         total += np.interp(lengths, table, form) * sum(np.exp(-1j * (waves @ place)) for place in places)
     return total
