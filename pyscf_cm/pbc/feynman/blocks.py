@@ -46,7 +46,7 @@ def _real_basis(elements: list[Element]) -> scipy.sparse.csr_array | None:
     for places, phases in ((element.places, element.phases) for element in elements if element.conjugates):
         own = np.arange(len(places))
         if (places[places] == own).all() and abs(phases[places] - phases).max() < ROUNDING:
-            first = np.where(places == own, np.sqrt(phases) / 2, np.where(own < places, 1, 1j) / 2**0.5)
+            first = np.where(places == own, np.sqrt(phases) / 2, np.where(own < places, 1, -1j * phases) / 2**0.5)
             values = np.concatenate([first, first.conj() * phases])
             return scipy.sparse.csr_array((values, (np.concatenate([own, places]), np.tile(own, 2))))
     return None

@@ -234,7 +234,8 @@ def test_all_parts_of_an_adsorption_share_one_cell_and_mesh():
     wide += Atoms("Ar", [wide.positions[0] - [0, 0, 3.5]])  # beneath it, and across the cell's face
     wide.translate([0, 0, -6])
     wide.wrap()
-    *in_cell, gas = plan(solids.adsorption_energy, wide, [-1], heights=[6, 8])
+    surface, guest, *wholes, gas = plan(solids.adsorption_energy, wide, [-1], heights=[6, 8])
+    in_cell = [*wholes, surface, guest]
     assert [len(point.atoms) for point in in_cell] == [4, 4, 3, 1] and not gas.atoms.pbc.any()
     for point in in_cell:
         assert point.atoms.cell.array == approx(in_cell[0].atoms.cell.array)

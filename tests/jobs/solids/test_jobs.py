@@ -228,7 +228,7 @@ def test_five_points_give_the_minimum_of_a_lennard_jones_wall(place):
 
 
 def test_results_follow_their_inputs():
-    calc = solids.WCM(SILICON.copy(), **quick(6, kmesh=(2, 2, 2), smearing=0))
+    calc = solids.WCM(SILICON.copy(), **quick(6, kmesh=(2, 2, 2), smearing=0, pseudos="gth"))
     assert calc.e_tot is None and calc.run().e_pbe == approx(silicon().e_tot, abs=1e-6)
     assert pickle.loads(pickle.dumps(calc)).e_tot == calc.e_tot
     assert solids.WCM(silicon(), accuracy="quick", verbose=0).kernel() == approx(calc.e_tot, abs=1e-6)
@@ -283,7 +283,7 @@ class TestCommand:
         record = call(folder, "--json")
         assert record["pbe"] == approx(silicon().e_tot) and record["job"] == "total_energy"
         for name in ("pw.in", "pw.out"):
-            again = call(folder.with_name(name), "--ke-cutoff 6 --kmesh 2 2 2 --smearing 0 --json")
+            again = call(folder.with_name(name), "--ke-cutoff 6 --kmesh 2 2 2 --smearing 0 --pseudos gth --json")
             assert again["e_tot"] == approx(record["e_tot"], abs=2e-5)
 
     @pytest.mark.parametrize(

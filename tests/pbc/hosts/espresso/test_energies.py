@@ -70,7 +70,7 @@ def test_one_ground_state_run_in_other_ways(keywords, suffix):
 
 def test_a_cell_and_its_double():
     mesh = {"nr1": 24, "nr2": 24, "nr3": 24, "nosym": True}  # or pw.x would add the images of the first k mesh
-    single = run(SILICON, kmesh=(4, 2, 2), ke_cutoff=6, input_data=mesh)
+    single = run(SILICON, kmesh=(4, 2, 2), ke_cutoff=6, pseudos="gth", input_data=mesh)
     double = run(SILICON.repeat((2, 1, 1)), **CHEAP, input_data=mesh | {"nr1": 48})
     assert energy(double, qmesh=(1, 1, 1)) / 2 == approx(energy(single, qmesh=(2, 1, 1)), abs=2e-6)
 
@@ -112,7 +112,7 @@ def test_a_core_correction_stays_as_the_host_has_it(tmp_path):
     )
     rests = []
     for pseudos in (None, tmp_path):
-        mf = run(SILICON, **CHEAP, xc="lda", pseudos=pseudos)
+        mf = run(SILICON, **CHEAP | {"pseudos": pseudos}, xc="lda")
         ground = mf.CMRPA().ground_state()
         density = ground.density_on_mesh[0, 0].ravel()
         valence = libxc.eval_xc("lda,pz", density)[0] @ density / density.size * ground.lattice.volume
