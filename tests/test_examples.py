@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from programs import build
 from pytest import approx
 
 ROOT = Path(__file__).parents[1]
@@ -59,6 +60,15 @@ def test_two_mpi_ranks_give_the_reference_value():
     run = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
     assert float(re.search(r"E_c = (\S+) Ha per cell, from 1 worker", run.stdout)[1]) == approx(-0.244298, abs=1e-5)
+
+
+def test_workers_of_mpi_start_their_own_mpirun(as_a_user):
+    program, allowed = Path(build()), {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    script = [ROOT / "examples" / "18-cluster.py", f"{program.with_name('mpirun')} --oversubscribe -np 2 {program}"]
+    command = [Path(sys.executable).with_name("mpiexec"), "-n", "3", sys.executable, "-m", "mpi4py.futures", *script]
+    run = subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
+    assert float(re.search(r"omega-CM@PBE +(5\.\d+)", run.stdout)[1]) == approx(5.43, abs=0.02)
 
 
 def test_argons_dispersion_grows_as_the_crystal_shrinks(run):

@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import find_mic
+from ase.neighborlist import natural_cutoffs, neighbor_list
 from pyscf.data.nist import HARTREE2EV
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from benchmarks.common.mean_fields import CACHE, MAX_MEMORY, stored
 from benchmarks.common.solids import GRAPHENE, HEXAGON
@@ -43,6 +47,27 @@ def molecular(path: Path, name: str, part: str = "atoms") -> Atoms:
     entry = next(entry for entry in json.loads(path.read_text()) if entry["name"] == name)
     atoms = Atoms([row[0] for row in entry[part]], [row[1:] for row in entry[part]])
     return Atoms(atoms, cell=entry["cell"], pbc=True) if part == "atoms" else atoms
+
+
+def acene(path: Path, rings: int) -> Atoms:
+    """A model crystal: naphthalene's packing, with more rings in each molecule, and a cell that is longer to suit."""
+    crystal, molecules = molecular(path, "naphthalene"), []
+    links = neighbor_list("ij", crystal, natural_cutoffs(crystal, 1.2))
+    labels = connected_components(coo_array((np.ones(len(links[0])), links)))[1]
+    for own in (crystal[labels == label] for label in range(2)):
+        places = own.positions[0] + own.get_distances(0, range(len(own)), mic=True, vector=True)
+        for _ in own:  # this makes it whole, from neighbour to neighbour
+            places = places.mean(axis=0) + find_mic(places - places.mean(axis=0), crystal.cell)[0]
+        centre = places.mean(axis=0)
+        molecules.append((centre, np.linalg.eigh((places - centre).T @ (places - centre))[1].T[::-1]))
+    short = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 1]]) @ crystal.cell.array  # the molecules lie along its second
+    cell = short * [[1], [1 + (rings - 2) * 2.5 / np.linalg.norm(short[1])], [1]]
+    x = 1.22 * np.arange(-rings, rings + 1)
+    half = [("C", at, 1.41 if step % 2 else 0.72) for step, at in enumerate(x)] + [("H", at, 2.5) for at in x[1::2]]
+    half += [("H", sign * (x[-1] + 0.94), 1.26) for sign in (1, -1)]
+    symbols, flat = 2 * [row[0] for row in half], np.array([(a, sign * b) for sign in (1, -1) for _, a, b in half])
+    places = [centre @ np.linalg.solve(short, cell) + flat @ axes[:2] for centre, axes in molecules]
+    return Atoms(2 * symbols, np.vstack(places), cell=cell, pbc=True)
 
 
 def run(atoms: Atoms, **options: Any) -> espresso.PW:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing
 import threading
 import time
@@ -10,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import lib
+import psutil
 
 
 class Cost(NamedTuple):
@@ -19,13 +20,22 @@ class Cost(NamedTuple):
     value: Any
 
 
+def _megabytes() -> float:
+    """Those of this process, and of all that it has started, such as pw.x."""
+    total = 0
+    for process in (own := psutil.Process(), *own.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += process.memory_info().rss
+    return total / 1e6
+
+
 def _measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Cost:
     step = prepare(*arguments)
-    samples, done = [lib.current_memory()[0]], threading.Event()
+    samples, done = [_megabytes()], threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.02):
-            samples.append(lib.current_memory()[0])
+        while not done.wait(0.1):
+            samples.append(_megabytes())
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()

@@ -21,4 +21,5 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For a small part of a ``kernel``, whose code goes into that of its caller."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+    options = {"forceinline": True, "error_model": "numpy", "_nrt": False}  # it counts no references to its arrays
+    return cast(Function, numba.njit(**options)(function))  # type: ignore[call-overload]

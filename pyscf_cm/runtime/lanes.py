@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import llvmlite.binding
 import numpy as np
@@ -37,7 +38,7 @@ def zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(f"vector of {dtype}")
 
@@ -100,7 +101,8 @@ def _define(symbol: Callable[..., object], instruction: str) -> None:
 for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _define(_symbol, _instruction)
 
-load = extending.intrinsic(_load)  # load(array, i) is its vector number i
-store = extending.intrinsic(_store)  # store(array, i, vector)
-spread = extending.intrinsic(_spread)  # spread(array, i) has its element number i in each lane
-zero = extending.intrinsic(_zero)  # zero(array) has its precision
+# To a checker of types, a vector is a float.
+load = cast("Callable[[np.ndarray, int], float]", extending.intrinsic(_load))  # the array's vector of this number
+store = cast("Callable[[np.ndarray, int, float], None]", extending.intrinsic(_store))
+spread = cast("Callable[[np.ndarray, int], float]", extending.intrinsic(_spread))  # that element, in each lane
+zero = cast("Callable[[np.ndarray], float]", extending.intrinsic(_zero))  # with the array's precision

@@ -9,6 +9,7 @@ from ase import Atoms
 
 from pyscf_cm.structure import bonding, symmetry
 
+SAME_DISTANCE = 2e-5  # angstrom: the rounding of a file
 DIANIONS = ("O4S", "O3S", "O3S2", "CO3", "C2O4", "C4O4", "HO4P", "F6Si", "CrO4", "O4Se")  # they have even electrons
 ALKALI = (3, 11, 12, 19, 20, 37, 38, 55, 56)  # and alkaline earths: always cations
 ROUNDS = 4  # of neighbours, that tell isomers apart
@@ -33,6 +34,14 @@ def distinct(atoms: Atoms, pieces: list[bonding.Piece]) -> list[tuple[bonding.Pi
     orbits = symmetry.dataset(atoms).equivalent_atoms
     keys = [tuple(sorted(orbits[piece.indices])) for piece in pieces]
     return [(pieces[keys.index(key)], count) for key, count in Counter(keys).items()]
+
+
+def are_equal(first: Atoms, second: Atoms) -> bool:
+    """Return whether two molecules have the same atoms in the same order, with the same moments and distances."""
+    if len(first) != len(second) or (first.numbers != second.numbers).any():
+        return False
+    moments = first.get_initial_magnetic_moments() == second.get_initial_magnetic_moments()
+    return bool(moments.all() and abs(first.get_all_distances() - second.get_all_distances()).max() < SAME_DISTANCE)
 
 
 def _is_ion(molecule: Atoms) -> bool:

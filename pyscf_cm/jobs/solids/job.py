@@ -29,7 +29,7 @@ from pyscf_cm.runtime import notices, options
 from pyscf_cm.runtime.digest import digest
 from pyscf_cm.runtime.resources import Resources
 from pyscf_cm.runtime.store import Store
-from pyscf_cm.structure import bonding, checks, hydrogens, lattices, moments, outputs, symmetry, vacuum
+from pyscf_cm.structure import bonding, checks, hydrogens, lattices, molecules, moments, outputs, symmetry, vacuum
 
 QUICK_TO_CHECK = 200  # atoms: the symmetry of more takes long, so their size is checked first
 SomeResult = TypeVar("SomeResult", bound=Result)
@@ -45,6 +45,7 @@ class SolidJob:
         self.recipe, self.kmesh, self.keywords = chosen["recipe"], chosen["kmesh"], dict(chosen["input_data"] or {})
         self.plan = Plan(chosen["smearing"], self.accuracy.vacuum, self.store, self.log)
         self.fields = self.accuracy.fields  # their cutoff, over omega^2
+        self._molecules: list[Atoms] = []  # all that have been put into boxes
         self.warnings: list[str] = []
         self.settings: dict[str, object] = {}  # as they were used
         with notices.collecting(self.warnings):
@@ -154,6 +155,8 @@ class SolidJob:
 
     def molecule(self, name: str, atoms: Atoms, is_derived: bool = True) -> PlaneWaveMethod:
         """Return the method of a run in a box. One that ``is_derived`` from the job's structure takes no smearing."""
+        self._molecules.append(atoms)
+        atoms = next(other for other in self._molecules if molecules.are_equal(other, atoms))  # so that one run serves
         boxed = cells.in_box(atoms, self.plan.vacuum)
         if (
             self.atoms.info.get(moments.ONLY_A_START)

@@ -88,7 +88,7 @@ class Space:
         least = np.ceil(length / np.linalg.norm(self.lattice.vectors, axis=1)).astype(int)
         enough = np.ceil(length * np.linalg.norm(self.lattice.reciprocal, axis=1) / (2 * np.pi)).astype(int)
         counts = np.where(self.periodic, 2 * enough + 3 - least, 1)
-        meshes = np.where(self.periodic, least, 1) + np.indices(counts).reshape(3, -1).T
+        meshes = np.where(self.periodic, least, 1) + np.indices(_mesh(counts)).reshape(3, -1).T
         for turn in self.rotations:
             meshes = meshes[~(turn * meshes[:, None] % meshes[:, :, None]).any(axis=(1, 2))]
         return np.asarray(meshes[meshes.prod(axis=1).argsort(kind="stable")])

@@ -57,7 +57,8 @@ def split(elements: list[Element]) -> list[Block]:
     size, real = len(elements[0].places), _real_basis(elements)
     unitary = [element for element in elements if not element.conjugates]
     weights = np.random.RandomState(0).normal(size=(len(unitary), 2)) @ [1, 1j]
-    mixed = sum(weight * _matrix(element) for weight, element in zip(weights, unitary, strict=True))
+    first, *rest = (weight * _matrix(element) for weight, element in zip(weights, unitary, strict=True))
+    mixed = sum(rest, first)
     mixed = mixed + mixed.conj().T
     mixed = scipy.sparse.csr_array(mixed if real is None else (real.conj().T @ mixed @ real).real)
     orbits = np.min([element.places for element in elements], axis=0)

@@ -41,7 +41,7 @@ class Elements:
         x, y = (Axis.of(n, 2 * int(abs(g).max()) + 1, own.real) for n, g in ((nx, gx), (ny, gy)))
         groups = int(abs(gz).max()) // width + 1
         waves = own.waves(np.arange(groups * width).reshape(-1, 1, width), own.z[..., None], volume / (nx * ny * nz))
-        columns, owners = np.unique(gx % x.count * y.count + gy % y.count, return_inverse=True)
+        columns, owners = np.unique(gx % x.waves * y.waves + gy % y.waves, return_inverse=True)
         places = 4 * width * (groups * owners + abs(gz) // width) + abs(gz) % width
         work = transforms.workspace(x, y, 4 * groups * len(columns), own.real)
         self._tables = x, y, waves, columns, places.astype(np.uint64), np.sign(gz).astype(own.real), work

@@ -24,7 +24,7 @@ from pyscf_cm.runtime.resources import Resources
 STIFFEST = 3e3
 LEAST_FADE = 1e-6
 FEWEST_FOR_BLOCKS = 150  # fields
-RANK_PER_ATOM = 300  # of a molecule's S, for the estimate of memory
+RANK_PER_ATOM = 150  # of a molecule's S, for the estimate of memory
 CURE = "Lower ke_cutoff, or use a larger orbital basis."
 WINDOW_CURE = (
     "The window takes more than the f-sum holds. Narrow it, or use a larger basis, a denser k mesh or more smearing."
@@ -177,7 +177,8 @@ def footprint(
         + 3e7
     )
     if isinstance(settings.cut, coulomb.Isolated):  # A, and three arrays of the rank of S
-        work = 8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms))) + 48 * bands * points + 1e8
+        matrices = 8 * fields * (fields + 3 * min(fields, RANK_PER_ATOM * (2 + atoms)))
+        work = np.maximum(matrices, 32 * bands * points) + 24 * fields * bands**2 + 1e8
     return float(stored + 5e6 * spins * atoms), float(work)
 
 

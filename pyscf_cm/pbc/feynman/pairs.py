@@ -112,10 +112,10 @@ def _ends(steps: list[Step], first: SpinChannel, second: SpinChannel, q: np.ndar
         if continues and there and bras:
             here, kets, bras = there, bras, kets
         else:
-            here, *move = first.source(k)
-            kets = elements.on_mesh(here.miller, here.coefficients, *move, old=kets)
-        there, *move = second.source(k + q)
-        bras = elements.on_mesh(there.miller, there.coefficients, *move, old=bras)
+            here, operation, offset = first.source(k)
+            kets = elements.on_mesh(here.miller, here.coefficients, operation, offset, kets)
+        there, operation, offset = second.source(k + q)
+        bras = elements.on_mesh(there.miller, there.coefficients, operation, offset, bras)
         yield count, here, kets, there, bras
 
 

@@ -20,10 +20,10 @@ GROUP = 16  # pairs that go through the mesh together, and so find their bands i
 
 
 class Axis(NamedTuple):
-    """The transform out[m] = sum_h in[h] exp(2 pi i m h / size), for ``count`` of the m around zero."""
+    """The transform out[m] = sum_h in[h] exp(2 pi i m h / size), for ``waves`` of the m around zero."""
 
     size: int
-    count: int
+    waves: int
     table: np.ndarray  # (group of m, h, m in it, cosine or sine)
 
     @classmethod
@@ -244,6 +244,6 @@ def products(
 
 def workspace(x: Axis, y: Axis, sums: int, dtype: np.dtype) -> Work:
     """Return arrays for both kinds of transform. ``sums`` counts the vectors of one pair's sums along z."""
-    nx, ny = max(x.size, x.count), max(y.size, y.count)
+    nx, ny = max(x.size, x.waves), max(y.size, y.waves)
     sizes = 4 * (max(nx, ny) // 2 + 1), 2 * nx * ny, 2 * nx * ny, GROUP * sums
     return Work(*(lanes.zeros([size * lanes.count(dtype)], dtype) for size in sizes))

@@ -246,6 +246,20 @@ def test_all_parts_of_an_adsorption_share_one_cell_and_mesh():
         assert point.atoms.positions[:3] == approx(in_cell[2].atoms.positions)
 
 
+def test_equal_molecules_share_one_run_in_the_gas():
+    slab, water = fcc111("Al", (3, 3, 1), vacuum=8), molecule("H2O")
+    for place, stretch in (((0, 0), 1), ((4, 0), 1), ((3, 4), 1.01)):
+        water.rotate(50, (1, 2, 3))
+        slab += Atoms(water.numbers, stretch * water.positions + (*place, 12))
+    first, second, longer = plan(solids.adsorption_energy, slab, range(9, 18))[-3:]
+    assert first.key() == second.key() != longer.key()
+
+
+def test_an_insulator_of_light_atoms_needs_no_quick_run(monkeypatch):
+    monkeypatch.setattr(runs.Survey, "key", property(lambda _: pytest.fail("A quick run is planned.")))
+    assert plan(solids.equation_of_state, bulk("C"))[0].checks_gap
+
+
 def test_molecules_stay_rigid_in_an_equation_of_state():
     points = plan(solids.equation_of_state, hydrogen())
     assert len({round(point.atoms.get_volume(), 3) for point in points}) == 5

@@ -34,11 +34,12 @@ ON_ONE_NODE = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_pml": "ob1", 
 ON_ONE_NODE["UCX_MEM_EVENTS"] = "no"  # the hooks of that network's library take 0.4 s more
 # Each mpirun would bind its ranks from core 0 on, whatever else runs there. These are for Open MPI 4 and 5.
 UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
-# Threads and ranks that spin while they wait are many times slower as soon as another process shares their cores.
-PATIENT = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4", "OMPI_MCA_mpi_yield_when_idle": "1"}
+# Its threads gain a tenth at best, and are many times slower as soon as another process shares their cores.
+PATIENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 # glibc would hand each large temporary array back to the system, and Open MPI 4 would start a daemon for one process.
 THRIFTY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_TOP_PAD_": str(2**26)}
 THRIFTY["OMPI_MCA_ess_singleton_isolated"] = "1"
+OF_A_RANK = re.compile(r"PMIX?_|PRTE_(?!MCA)|OMPI_(?!ALLOW|MCA_(?!orte|ess|pmix|num_procs|initial_wdir))")
 FULL_DISK = 2e7  # bytes: with less than this free, a failure of pw.x is put down to the disk
 SPELLED_OUT = {"vwn": "sla+vwn", "olyp": "nox+lyp+optx+blyp"}  # by its short name, pw.x takes another functional
 GRACE = 3.0  # seconds for pw.x to end by itself
@@ -82,21 +83,25 @@ def _launcher(program: Path) -> str | None:
     return shutil.which("mpirun", path=program.parent) if allowed and parallel else None
 
 
+def _inherited() -> dict[str, str]:
+    """Our environment. If we are an MPI rank ourselves, pw.x must not take its launcher's variables for its own."""
+    is_rank = bool({"PMI_RANK", "PMIX_RANK"} & {*os.environ})
+    return {name: value for name, value in os.environ.items() if not (is_rank and OF_A_RANK.match(name))}
+
+
 def _command_line(command: Command, k_points: int) -> tuple[list[str], dict[str, str]]:
-    """With its environment. A bare program gets all of PySCF's threads, as MPI ranks if it can."""
+    """With its environment. A bare program gets an MPI rank for each of PySCF's threads, or else one core."""
     require(command)
     words, cores = _words(command), lib.num_threads()
     words[0] = os.path.abspath(shutil.which(words[0]) or words[0])
-    defaults = UNBOUND | PATIENT | THRIFTY
-    if len(words) > 1:  # each of its ranks would start a thread for every core
-        return words, {**defaults, "OMP_NUM_THREADS": "1", **os.environ}
+    if len(words) > 1:
+        return words, UNBOUND | THRIFTY | PATIENT | _inherited()
     if cores > 1 and k_points and (launcher := _launcher(Path(words[0]).resolve())):
         pools = max(
             n for n in range(1, cores + 1) if cores % n == 0 and (n == 1 or k_points % n == 0 or k_points > 4 * n)
         )
-        words, cores = [launcher, "-np", str(cores), *words, "-nk", str(pools)], 1
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(cores))
-    return words, {**ON_ONE_NODE, **defaults, **os.environ, **threads}
+        words = [launcher, "-np", str(cores), *words, "-nk", str(pools)]
+    return words, ON_ONE_NODE | UNBOUND | THRIFTY | _inherited() | PATIENT
 
 
 def _literal(name: str, value: object) -> str:

@@ -54,6 +54,12 @@ def test_a_start_that_does_not_fit_costs_only_time():
     assert run(SILICON, "dat", start.Start(other.save), kmesh=(4, 4, 4)).e_tot == approx(cold.e_tot, abs=1e-8)
 
 
+def test_a_rank_of_open_mpi_can_start_pw_x(monkeypatch):
+    for name, value in {"PMIX_RANK": "1", "OMPI_UNIVERSE_SIZE": "3", "OMPI_MCA_ess": "^singleton"}.items():
+        monkeypatch.setenv(name, value)
+    assert run(SILICON, "dat", kmesh=(1, 1, 1)).converged
+
+
 def test_a_missing_launcher_is_named():
     with pytest.raises(FileNotFoundError, match="The launcher no-srun was not found"):
         espresso.PW(SILICON, command=f"no-srun -n 2 {build()}", verbose=0).run()
