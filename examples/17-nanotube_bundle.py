@@ -22,7 +22,7 @@ options = {"pseudos": arguments.pseudos, "accuracy": arguments.accuracy, "folder
 
 tube, spacings = nanotube(5, 5, length=1, bond=1.42), np.array([9.6, 9.95, 10.4, 11.2])  # angstrom, between the axes
 if arguments.quick:
-    tube, spacings = Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=[0, 0, 1.8]), np.array([3.2, 3.7, 4.4])
+    tube, spacings = Atoms("H2", [(0, 0, 0), (0, 0, 0.75)], cell=[0, 0, 1.7]), np.array([3.2, 3.7, 4.4])
     options |= {"accuracy": "quick", "ke_cutoff": 8, "smearing": 0}
 bundle = Atoms(tube, cell=[spacings[1], spacings[1], tube.cell[2, 2], 90, 90, 120], pbc=True)
 

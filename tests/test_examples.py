@@ -64,7 +64,7 @@ def test_two_mpi_ranks_give_the_reference_value():
 
 def test_workers_of_mpi_start_their_own_mpirun(as_a_user):
     program, allowed = Path(build()), {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    script = [ROOT / "examples" / "18-cluster.py", f"{program.with_name('mpirun')} --oversubscribe -np 2 {program}"]
+    script = [ROOT / "examples" / "19-cluster.py", f"{program.with_name('mpirun')} --oversubscribe -np 2 {program}"]
     command = [Path(sys.executable).with_name("mpiexec"), "-n", "3", sys.executable, "-m", "mpi4py.futures", *script]
     run = subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr

@@ -16,7 +16,7 @@ from ase.build import bulk, fcc100
 from ase.eos import birchmurnaghan
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import SILICON, build, run, silicon
+from programs import CHEAP, SILICON, build, run, silicon
 from pyscf import dft, gto
 from pyscf.dispersion import dftd3
 from pytest import approx
@@ -228,7 +228,7 @@ def test_five_points_give_the_minimum_of_a_lennard_jones_wall(place):
 
 
 def test_results_follow_their_inputs():
-    calc = solids.WCM(SILICON.copy(), **quick(6, kmesh=(2, 2, 2), smearing=0, pseudos="gth"))
+    calc = solids.WCM(SILICON.copy(), **quick(**CHEAP, smearing=0, input_data={"conv_thr": 8e-10}))
     assert calc.e_tot is None and calc.run().e_pbe == approx(silicon().e_tot, abs=1e-6)
     assert pickle.loads(pickle.dumps(calc)).e_tot == calc.e_tot
     assert solids.WCM(silicon(), accuracy="quick", verbose=0).kernel() == approx(calc.e_tot, abs=1e-6)

@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, molecule
+from ase.build import bulk, fcc100, molecule
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from programs import SILICON, build, run
@@ -55,6 +55,21 @@ def test_an_energy_is_continuous_under_small_moves_and_strains(name, seed):
     moved, start = solids.WCM(atoms, **quick(cutoff)).run(), at_rest(name)
     assert moved.result.settings["space_group"] != start.result.settings["space_group"]
     assert MEV * (moved.e_tot - moved.e_pbe) == approx(MEV * (start.e_tot - start.e_pbe), abs=2)
+
+
+def test_light_atoms_that_turn_out_a_metal_are_planned_again():
+    found, told = (
+        solids.WCM(bulk("Si", "sc", a=2.53), **quick(8, **known)).run() for known in ({}, {"smearing": 0.01})
+    )
+    assert found.result.settings["smearing"] == 0.01 and found.e_tot == approx(told.e_tot, abs=1e-7)
+
+
+def test_a_point_of_a_curve_has_the_energy_that_it_has_alone():
+    slab = fcc100("Al", (1, 1, 2), vacuum=5)
+    slab += Atoms("He", [slab.positions[1] + (0, 0, 3)])
+    options = quick(10, kmesh=(4, 4, 1))
+    curve, alone = (solids.adsorption_energy(slab, [2], heights, **options) for heights in ([4, 5, 6.5], [6.5]))
+    assert curve.energies[-1] == approx(alone.total, abs=3e-6)
 
 
 def test_a_primitive_cell_saves_time_and_changes_no_energy():

@@ -1,6 +1,6 @@
 """Silicon's equation of state as a cluster runs it. Rank 0 runs this script, and each other rank starts pw.x:
 
-mpiexec -n 3 python -m mpi4py.futures 18-cluster.py "mpirun -np 2 pw.x"
+mpiexec -n 3 python -m mpi4py.futures 19-cluster.py "mpirun -np 2 pw.x"
 """
 
 import sys
