@@ -26,6 +26,7 @@ from pyscf_cm.pbc.reciprocal.zone import Grid
 from pyscf_cm.structure import lattices
 
 SCF_COST = 30  # at one k, over the fluid's for one pair of k and q
+IMAGES = 1.35  # on the cost of q points that need their images: as many points that do not would reach further
 ACROSS = 1.4  # how much further the q points must reach across a stack, where they are not shifted
 _PARITIES = [np.array(c) for c in itertools.product((0, 1), repeat=3)][1:]
 # Of each family, the parities of j that it has, and those of the half periods that it takes for zero.
@@ -159,7 +160,7 @@ def _cheapest(space: Space, kmeshes: Iterator[Mesh], length: float, skew: float)
                 if size * (SCF_COST + len(qpoints)) >= least:
                     continue
                 found = Sampling(kmesh, qpoints=space.with_images(qpoints, kmesh))
-                cost = size * (SCF_COST + found.count)
+                cost = size * (SCF_COST + found.count) * (IMAGES if found.count > len(qpoints) else 1)
                 if cost < least and (not space.periodic.all() or space.skew(qpoints, length) < skew):
                     best, least = found, cost
     return best

@@ -75,7 +75,7 @@ def test_a_point_of_a_curve_has_the_energy_that_it_has_alone():
 def test_a_primitive_cell_saves_time_and_changes_no_energy():
     perfect, moved = bulk("Ar", a=5.26, cubic=True), bulk("Ar", a=5.26, cubic=True)
     moved.positions[0, 0] += 0.012
-    small, large = (solids.WCM(atoms, **quick(22, input_data={"conv_thr": 1e-9})).run() for atoms in (perfect, moved))
+    small, large = (solids.WCM(atoms, **quick(22, input_data={"conv_thr": 1e-11})).run() for atoms in (perfect, moved))
     assert [calc.result.settings["atoms_in_run"] for calc in (small, large)] == [1, 4]
     assert MEV * small.e_corr_lr == approx(MEV * large.e_corr_lr, abs=0.3)
 
