@@ -63,8 +63,8 @@ def jobs(data: Path) -> dict[str, dict[str, Job]]:
             ),
         },
         "memory": {
-            name: job(solids.lattice_energy, structures.acene(crystals, rings))
-            for name, rings in (("C14H10", 3), ("C22H14", 5))
+            "C14H10, lattice energy": job(solids.lattice_energy, structures.acene(crystals, 3)),
+            "C22H14, the molecule alone": job(total_energy, Atoms(structures.acene(crystals, 5)[:36], pbc=False)),
         },
         "growth": {
             f"{2 * np.prod(copies)} atoms of Si": job(total_energy, rattled_silicon(copies))
@@ -123,7 +123,7 @@ def interfaces(data: Path) -> None:
             water, f"{molecular}{of_file}.optimise()",
             f"{calculator}from ase.optimize import BFGS; BFGS(atoms).run(0.02)", "--opt",
         ),
-        "frequencies of water": (water, f"{molecular}{of_file}.optimise().frequencies()", None, "--opt --freq"),
+        "frequencies of water": (water, f"{molecular}{of_file}.optimise().vibrations()", None, "--opt --freq"),
         "total energy of Si": (bulk("Si"), f"{solid}WCM('in.xyz').run()", None, "--total"),
         "equation of state of Si": (bulk("Si"), f"{solid}equation_of_state('in.xyz')", None, "--eos"),
         "lattice energy of ammonia": (ammonia, f"{solid}lattice_energy('in.xyz')", None, ""),
