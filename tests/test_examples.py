@@ -54,7 +54,7 @@ def test_silicons_correlation_falls_to_its_limit(run):
     assert (np.diff([*found.energies, found.limit]) < 0).all() and found.limit == approx(found.energies[-1], rel=0.1)
 
 
-def test_two_mpi_ranks_give_the_reference_value():
+def test_two_mpi_ranks_give_the_reference_value(as_a_user):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py.futures", ROOT / "examples" / "06-mpi.py"]
     run = subprocess.run(command, env=os.environ | {"PATH": path}, capture_output=True, text=True, timeout=300)
