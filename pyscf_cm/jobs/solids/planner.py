@@ -110,9 +110,9 @@ class Plan:
     def run(self, points: Sequence[PlaneWaveMethod], executor: Executor | None) -> list[Values]:
         """Return the values of all runs of the job, or raise ``Replan``. It is called within ``carry_out``."""
         self._survey(points)
-        energies = {point: steps.Energy(point.name, point) for point in points}
         order = sorted(points, key=lambda point: point.part is None)  # a whole starts from its parts
-        found = dict(zip(order, self._values([energies[point] for point in order], executor), strict=True))
+        energies = [steps.Energy(point.name, point) for point in order]
+        found = dict(zip(order, self._values(energies, executor), strict=True))
         self._used = [found[point] for point in points]
         for point, values in zip(points, self._used, strict=True):
             if CONTRADICTION in values:

@@ -28,9 +28,11 @@ class Series:
 
     def keep(self, run: Save, part: int | None) -> None:
         """Take in a finished run of the whole, or of the part with this index."""
-        if len(run.points) == 1 and part is None:
+        if len(run.points) > 1:
+            return
+        if part is None:
             self._last = run
-        elif len(run.points) == 1 and part is not None:
+        else:
             self._densities[part] = run.density, run.positions[0]
 
     def start(self, atoms: Atoms) -> Start | None:

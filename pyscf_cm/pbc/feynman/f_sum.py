@@ -17,7 +17,7 @@ from pyscf_cm.pbc.feynman.blocks import Block
 from pyscf_cm.pbc.feynman.sites import fill
 from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.natural_orbitals import NaturalOrbitals
-from pyscf_cm.pbc.reciprocal.plane_waves import Lattice
+from pyscf_cm.pbc.reciprocal.plane_waves import Lattice, at_differences
 from pyscf_cm.pbc.state import Projectors
 from pyscf_cm.runtime.resources import Resources, thread_map
 
@@ -36,10 +36,9 @@ class FSum:
 
     def local(self, mass: np.ndarray, miller: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """Return the parts of A that need no transform at this q."""
-        result, shape = waves @ waves.T / 2 * mass, self.table.shape
+        result = waves @ waves.T / 2 * mass
         result.flat[:: len(result) + 1] *= 1 + BACKGROUND
-        places = miller @ [shape[1] * shape[2], shape[2], 1]
-        result -= self.table.take(places - places[:, None] + self.table.size // 2)
+        result -= at_differences(self.table, -miller)
         return np.asarray(result)
 
     def add_on_site(

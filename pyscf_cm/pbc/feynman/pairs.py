@@ -49,7 +49,7 @@ class _Gram:
     """
 
     def __init__(self, size: int, dtype: np.dtype) -> None:
-        self._rows, self._filled = np.empty((2, rows_at_once(size), size), dtype), 0
+        self._rows, self._filled = np.empty((2, 2 * max(ROWS, size), size), dtype), 0
         self._square, self._mixed = np.zeros((2, size, size))
 
     def room(self, count: int) -> np.ndarray:
@@ -74,10 +74,6 @@ class _Gram:
         result, turned = np.empty(self._mixed.shape, dtype=complex), self._mixed.T.copy()
         result.real, result.imag = self._square - self._mixed - turned, self._mixed - turned
         return result
-
-
-def rows_at_once(fields: int) -> int:
-    return 2 * max(ROWS, fields)
 
 
 def pair_mesh(lattice: Lattice, top: float, cutoff: float, bulk: float | None = None) -> Mesh:

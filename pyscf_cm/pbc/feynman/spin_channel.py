@@ -11,7 +11,7 @@ import scipy.fft
 from pyscf_cm.core import linalg
 from pyscf_cm.pbc.feynman.sampling import Sample
 from pyscf_cm.pbc.reciprocal import band_mesh, symmetry
-from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice
+from pyscf_cm.pbc.reciprocal.plane_waves import Bands, Lattice, at_differences
 from pyscf_cm.pbc.reciprocal.symmetry import Operation
 from pyscf_cm.pbc.reciprocal.zone import Zone
 from pyscf_cm.pbc.state import CrystalState, KPoint
@@ -63,8 +63,7 @@ class SpinChannel:
         """int n exp(-i(G - G').r)."""
         spans = np.ptp(miller, axis=0)
         table = self.density[np.ix_(*(np.arange(-span, span + 1) for span in spans))]
-        places = miller @ [table.shape[1] * table.shape[2], table.shape[2], 1]
-        return np.asarray(table.take(places[:, None] - places + table.size // 2))
+        return at_differences(table, miller)
 
 
 def _irreducible(zone: Zone, points: dict[int, Bands], frozen: int) -> Iterator[Bands]:

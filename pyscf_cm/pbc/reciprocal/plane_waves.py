@@ -91,6 +91,12 @@ def find(wanted: np.ndarray, miller: np.ndarray) -> np.ndarray:
     return np.asarray(rows[tuple((wanted - lowest).T)])
 
 
+def at_differences(table: np.ndarray, miller: np.ndarray) -> np.ndarray:
+    """The matrix of a table's values at G - G'. The table has G = 0 in its middle."""
+    places = miller @ [table.shape[1] * table.shape[2], table.shape[2], 1]
+    return np.asarray(table.take(places[:, None] - places + table.size // 2))
+
+
 def fractions(mesh: Mesh) -> np.ndarray:
     """(points, 3): a uniform mesh in the cell's coordinates, in the order of an FFT."""
     return np.indices(mesh).reshape(3, -1).T / mesh
