@@ -53,10 +53,11 @@ def interaction(nodes: np.ndarray, points: np.ndarray, omega: float, order: int 
 class Nodes(NamedTuple):
     places: np.ndarray
     inverse: np.ndarray  # of the Cholesky factor of v among them
+    gains: np.ndarray  # the error that each removes. They fall, so the first few make a coarser interpolation.
 
-    def solve(self, potentials: np.ndarray) -> np.ndarray:
-        """The charges on the nodes that have these potentials there; one set in each row."""
-        return np.asarray(potentials @ self.inverse.T @ self.inverse)
+    def solve(self, potentials: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The charges that have these potentials. Each row is a set, on the first so many nodes."""
+        return np.asarray(potentials @ self.inverse.T * (np.arange(len(self.places)) < counts[:, None]) @ self.inverse)
 
 
 def choose_nodes(points: np.ndarray, mass: np.ndarray, omega: float, tolerance: float, edge: float) -> Nodes:
@@ -71,7 +72,8 @@ def choose_nodes(points: np.ndarray, mass: np.ndarray, omega: float, tolerance: 
     chosen = linalg.skeleton(matrix * scale * scale[:, None], tolerance)[0]
     chosen = chosen if chosen.size else np.array([scale.argmax()])
     factor = np.linalg.cholesky(matrix[np.ix_(chosen, chosen)])
-    return Nodes(places[chosen], scipy.linalg.solve_triangular(factor, np.eye(len(chosen)), lower=True))
+    inverse = scipy.linalg.solve_triangular(factor, np.eye(len(chosen)), lower=True)
+    return Nodes(places[chosen], inverse, (factor.diagonal() * scale[chosen]) ** 2)
 
 
 class Region(NamedTuple):

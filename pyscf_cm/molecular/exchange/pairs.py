@@ -29,12 +29,16 @@ class Pairs(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     alive: list[np.ndarray]  # those of each region
+    is_weak: list[np.ndarray]  # whether each of those does with the region's first few nodes
 
-    def tiles(self, region: int) -> list[tuple[slice, np.ndarray, np.ndarray]]:
-        """Runs of the region's pairs, with their orbitals."""
-        own = self.alive[region]
-        runs = (slice(start, start + TILE) for start in range(0, len(own), TILE))
-        return [(run, self.first[own[run]], self.second[own[run]]) for run in runs]
+
+class Tile(NamedTuple):
+    """Some of a region's pairs, with their orbitals and the number of nodes that they take."""
+
+    rows: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    nodes: int
 
 
 def _overlapping(mesh: Mesh, values: Values, filling: float) -> Pairs:
@@ -46,9 +50,10 @@ def _overlapping(mesh: Mesh, values: Values, filling: float) -> Pairs:
         return np.asarray((scaled @ scaled.T)[lower] / filling, dtype=np.float32)
 
     overlaps = np.array(list(mesh.map(in_region)))
-    alive = overlaps * overlaps.sum(axis=0) > mesh.settings.pair
-    anywhere = alive.any(axis=0)
-    return Pairs(lower[0][anywhere], lower[1][anywhere], [np.flatnonzero(row[anywhere]) for row in alive])
+    sizes = overlaps * overlaps.sum(axis=0) / mesh.settings.pair if mesh.settings.pair else overlaps + np.inf
+    anywhere = (sizes > 1).any(axis=0)
+    alive = [np.flatnonzero(row[anywhere] > 1) for row in sizes]
+    return Pairs(lower[0][anywhere], lower[1][anywhere], alive, [row[row > 1] < mesh.settings.weak for row in sizes])
 
 
 class Exchange:
@@ -70,12 +75,26 @@ class Exchange:
         self._mixing = self._roots[0] @ self._roots[1]
         list(mesh.map(self._mix))
         self.pairs = _overlapping(mesh, values, self._exact.diagonal().max()) if pairs is None else pairs
+        self._counts = [self._node_counts(own) for own in range(len(mesh.regions))]
         self._charges = list(mesh.map(self._on_nodes))
         self._rows = np.full((len(mesh.regions), len(self.pairs.first)), -1, dtype=np.int32)
         for rows, alive in zip(self._rows, self.pairs.alive, strict=True):
             rows[alive] = np.arange(len(alive))
         ends = np.linspace(0, len(self.pairs.first), 1 + (PASSES if slopes and self._overwrites else 1)).astype(int)
         self.energy = sum(map(self._interact, pairwise(ends)))
+
+    def _node_counts(self, own: int) -> np.ndarray:
+        """The number of nodes that each of a region's pairs takes."""
+        gains, settings = self._mesh.regions[own].nodes.gains, self._mesh.settings
+        return np.where(self.pairs.is_weak[own], np.count_nonzero(gains > settings.weak * settings.kernel), len(gains))
+
+    def _tiles(self, own: int) -> list[Tile]:
+        alive, counts, tiles = self.pairs.alive[own], self._counts[own], []
+        for count in np.unique(counts):
+            equal = np.flatnonzero(counts == count)
+            for rows in np.array_split(equal, -(-len(equal) // TILE)):
+                tiles.append(Tile(rows, self.pairs.first[alive[rows]], self.pairs.second[alive[rows]], count))
+        return tiles
 
     def _blocks(self, own: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The points, weights and orbitals of a region's blocks."""
@@ -92,13 +111,15 @@ class Exchange:
 
     def _on_nodes(self, own: int) -> np.ndarray:
         """(pairs, nodes): the charges that stand for the pairs' densities in this region."""
-        nodes, tiles = self._mesh.regions[own].nodes, self.pairs.tiles(own)
+        nodes, tiles = self._mesh.regions[own].nodes, self._tiles(own)
         potentials = np.zeros((len(self.pairs.alive[own]), len(nodes.places)))
         for points, weights, psi in self._blocks(own) if tiles else ():
             kernel = interaction(nodes.places, points, self._mesh.omega)
-            for run, first, second in tiles:
-                potentials[run] += local_orbitals.pair_densities(psi, weights, first, second) @ kernel.T
-        return nodes.solve(potentials)
+            for rows, first, second, count in tiles:
+                potentials[rows, :count] += (
+                    local_orbitals.pair_densities(psi, weights, first, second) @ kernel[:count].T
+                )
+        return nodes.solve(potentials, self._counts[own])
 
     def _interact(self, span: tuple[int, int]) -> float:
         """E of the pairs in this span. With slopes, their charges then give way to those of ``_potentials``."""
@@ -112,24 +133,33 @@ class Exchange:
     def _potentials(self, own: int, run: slice) -> tuple[float, np.ndarray]:
         """A run's share of E, and the charges on the region's nodes whose potential is dE by each pair's density."""
         mesh, alive, charges = self._mesh, self.pairs.alive[own][run], self._charges[own][run]
-        nodes, potentials = mesh.regions[own].nodes, np.zeros_like(charges)
+        nodes, counts, potentials = mesh.regions[own].nodes, self._counts[own][run], np.zeros_like(charges)
         for other in range(0 if self._slopes else own, len(mesh.regions)):
             rows = self._rows[other, alive]
             if (common := np.flatnonzero(rows >= 0)).size:
-                kernel = interaction(mesh.regions[other].nodes.places, nodes.places, mesh.omega)
+                sizes = np.column_stack([self._counts[other][rows[common]], counts[common]])
+                sources, targets = sizes.max(axis=0)
+                kernel = interaction(mesh.regions[other].nodes.places[:sources], nodes.places[:targets], mesh.omega)
                 kernel *= 1 if self._slopes or other == own else 2
-                potentials[common] += self._charges[other][rows[common]] @ kernel
+                for sources, targets in np.unique(sizes, axis=0):
+                    some = common[(sizes == (sources, targets)).all(axis=1)]
+                    potentials[some, :targets] += (
+                        self._charges[other][rows[some], :sources] @ kernel[:sources, :targets]
+                    )
         potentials *= np.where(self.pairs.first[alive] == self.pairs.second[alive], 2, 4)[:, None]
-        return float(np.vdot(charges, potentials)) / 2, nodes.solve(potentials if self._slopes else potentials[:0])
+        wanted = slice(None if self._slopes else 0)
+        return float(np.vdot(charges, potentials)) / 2, nodes.solve(potentials[wanted], counts[wanted])
 
     def _by_values(self, own: int) -> tuple[list[np.ndarray], np.ndarray]:
         """dE by the orbitals' values on each block, and its overlap with them."""
-        nodes, tiles, slopes = self._mesh.regions[own].nodes, self.pairs.tiles(own), []
+        nodes, tiles, slopes = self._mesh.regions[own].nodes, self._tiles(own), []
         turning = np.zeros_like(self._mixing)
         for points, weights, psi in self._blocks(own):
             kernel, slope = interaction(nodes.places, points, self._mesh.omega) * weights, np.zeros_like(psi)
-            for run, first, second in tiles:
-                local_orbitals.add_by_orbitals(psi, self._charges[own][run] @ kernel, first, second, slope)
+            for rows, first, second, count in tiles:
+                local_orbitals.add_by_orbitals(
+                    psi, self._charges[own][rows, :count] @ kernel[:count], first, second, slope
+                )
             turning += psi @ slope.T
             if self._overwrites:
                 psi[:] = slope
@@ -140,8 +170,9 @@ class Exchange:
         """(points, 3): dE by their places, at fixed values of the orbitals."""
         places = self._mesh.regions[own].nodes.places
         strengths = np.zeros((len(places), len(points)))
-        for run, first, second in self.pairs.tiles(own):
-            strengths += self._charges[own][run].T @ local_orbitals.pair_densities(psi, weights, first, second)
+        for rows, first, second, count in self._tiles(own):
+            products = local_orbitals.pair_densities(psi, weights, first, second)
+            strengths[:count] += self._charges[own][rows, :count].T @ products
         strengths *= interaction(places, points, self._mesh.omega, 1)
         return np.asarray(strengths.sum(axis=0)[:, None] * points - strengths.T @ places)
 

@@ -131,7 +131,8 @@ class Relaxed:
         of_mean_field = [0.0] * len(orbitals) if self._kernel is None else self._kernel.apply(None)
         local: Sequence[np.ndarray | float] = [0.0] * len(orbitals)
         if energy.functional is not None:
-            explicit, local = xc.slope(self._mol, energy.functional, orbitals, self._resources)
+            single = on_mesh.is_large(self._mf)
+            explicit, local = xc.slope(self._mol, energy.functional, orbitals, self._resources, single)
         for index, spin in enumerate(self._spins):
             theirs, ours = (
                 common @ spin.occupied - sum(term.weight * applied[term.fit, term.omega][index] for term in terms)
@@ -160,8 +161,8 @@ class Relaxed:
 
     def _rough_response(self, true: Response) -> Response:
         exchange = [
-            (term.weight, two_electron.OnMesh(term.fit.rough) if isinstance(term.fit, Mesh) and term.fit.rough else own)
-            for term, (_, own) in zip(self._exchange, true.exchange, strict=True)
+            (weight, two_electron.OnMesh(fit.rough, forces=False) if isinstance(fit, Mesh) and fit.rough else own)
+            for (weight, _, fit), (_, own) in zip(self._exchange, true.exchange, strict=True)
         ]
         return replace(true, coulomb=self._by_integrals(self._mf.with_df.rough(), None), exchange=exchange)
 

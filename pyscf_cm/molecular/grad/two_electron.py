@@ -158,16 +158,16 @@ class Fitted:
 
 
 class OnMesh:
-    """With the methods of ``Exact`` for K. Every call must have the same C."""
+    """With the methods of ``Exact`` for K. Every call must have the same C. The gradient needs ``forces``."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: Mesh, forces: bool = True) -> None:
+        self._mesh, self._forces = mesh, forces
         self._spins: dict[int, Spin] = {}
 
     def _each(self, pairs: Pairs, work: Callable[[Spin, np.ndarray], np.ndarray]) -> list[np.ndarray]:
         for index, (c, _) in enumerate(pairs):
             if c.size and index not in self._spins:
-                self._spins[index] = Spin(self._mesh, c, forces=True)
+                self._spins[index] = Spin(self._mesh, c, forces=self._forces)
         return [work(self._spins[index], y) if y.size else y for index, (_, y) in enumerate(pairs)]
 
     def exchange(self, pairs: Pairs) -> list[np.ndarray]:

@@ -17,6 +17,7 @@ from pyscf_cm.molecular.grad import quadrature
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.resources import Resources, thread_map
 from pyscf_cm.xc.functionals import Functional
+from pyscf_cm.xc.powers import Corrected
 
 Orbitals = Sequence[np.ndarray]  # (AO, occupied) for each spin; a single one holds two electrons in each
 
@@ -24,7 +25,7 @@ Orbitals = Sequence[np.ndarray]  # (AO, occupied) for each spin; a single one ho
 class OnGrid(NamedTuple):
     """A functional, and the grid on which it is integrated."""
 
-    functional: Functional
+    functional: Functional | Corrected
     grids: dft.Grids
 
 
@@ -62,22 +63,25 @@ def _workers(mol: gto.Mole, resources: Resources) -> int:
 
 
 def slope(
-    mol: gto.Mole, on_grid: OnGrid, orbitals: Orbitals, resources: Resources
+    mol: gto.Mole, on_grid: OnGrid, orbitals: Orbitals, resources: Resources, single: bool = False
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """dE/dR at fixed coefficients, and V C for each spin."""
+    """dE/dR at fixed coefficients, and V C for each spin. ``single`` is the precision of the matrix products."""
     filling, centres, motion = 2 / len(orbitals), atoms.owners(mol, mol), quadrature.Motion(on_grid.grids)
+    real = np.float32 if single else np.float64
+    orbitals = [c.astype(real) for c in orbitals]
     stacked = np.hstack(orbitals)
 
     def on_block(block: quadrature.Block) -> tuple[np.ndarray, np.ndarray]:
         alive, values = grid.living_values(mol, block.points, 2)
+        values = values.astype(real, copy=False)
         psi = _on_points(orbitals, alive, values)
         energy, potential = on_grid.functional.derivatives(filling * _density(psi, psi), 1)
-        acted = np.concatenate(list(map(_acting, potential * block.weights, psi)), axis=1)
+        acted = np.concatenate(list(map(_acting, (potential * block.weights).astype(real), psi)), axis=1)
         gradient = motion.of_functions(block.owner, centres[alive], values, 2 * filling * stacked[alive] @ acted)
         gradient += motion.of_weights(block.owner, block.points, energy * block.weights)
         return gradient, _matrix_elements(mol.nao, alive, values, acted)
 
-    gradient, applied = np.zeros((mol.natm, 3)), np.zeros_like(stacked)
+    gradient, applied = np.zeros((mol.natm, 3)), np.zeros(stacked.shape)
     blocks = quadrature.blocks(on_grid.grids)
     for share, elements in resources.map(on_block, blocks, _workers(mol, resources), "functional's forces, blocks"):
         gradient += share

@@ -99,6 +99,16 @@ def test_the_spin_is_in_doubt_where_the_measured_state_has_more_than_the_least(n
     assert spin.is_in_doubt(g2[name].numbers.tolist(), g2[name].positions / BOHR) == is_high
 
 
+@pytest.mark.parametrize(("rings", "is_in_doubt"), [(5, False), (8, True)])
+def test_an_acene_has_a_clear_spin_until_it_is_long_enough_to_be_a_diradical(rings, is_in_doubt):
+    x = 1.22 * np.arange(-rings, rings + 1)
+    half = [(6, at, 1.41 if step % 2 else 0.72) for step, at in enumerate(x)] + [(1, at, 2.5) for at in x[1::2]]
+    half += [(1, sign * (x[-1] + 0.94), 1.26) for sign in (1, -1)]
+    numbers, places = 2 * [row[0] for row in half], np.array([(a, sign * b, 0) for sign in (1, -1) for _, a, b in half])
+    assert spin.flip(numbers, places / BOHR)[0] < spin.CLEAR_GAP
+    assert spin.is_in_doubt(numbers, places / BOHR) == is_in_doubt
+
+
 def test_a_calculator_takes_the_atoms_moments_or_finds_the_spin():
     stated, bare = built("NH"), Atoms("NH", built("NH").positions)
     triplet = WCM(molecule(list(zip("NH", stated.positions, strict=True)), "sto-3g", spin=2)).kernel() * 27.211386

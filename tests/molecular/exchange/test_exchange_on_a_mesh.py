@@ -52,6 +52,14 @@ def test_the_energy(mf, orbitals, limits, error):
     assert fock.Spin(mesh_of(mf.mol, limits), orbitals).energy == approx(exact, abs=error)
 
 
+def test_weak_pairs_need_few_nodes(mf, orbitals):
+    mesh, full = (mesh_of(mf.mol, cuts.NORMAL.energy._replace(weak=weak)) for weak in (cuts.NORMAL.energy.weak, 1))
+    local = orbitals @ fock.localiser(mesh, orbitals)
+    fewer, every = (Exchange(own, local, slopes=False) for own in (mesh, full))
+    assert any(flags.any() for flags in fewer.pairs.is_weak) and not any(flags.any() for flags in every.pairs.is_weak)
+    assert fewer.energy == approx(every.energy, abs=1e-6)
+
+
 def test_the_rough_mesh_holds_the_most_diffuse_orbitals():
     methane = molecule("C 0 0 0; H .63 .63 .63; H -.63 -.63 .63; H -.63 .63 -.63; H .63 -.63 -.63", "aug-cc-pvdz")
     mesh = mesh_of(methane, cuts.ROUGH.scf)
