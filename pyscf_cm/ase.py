@@ -19,6 +19,7 @@ from pyscf_cm.host.atoms import placed
 from pyscf_cm.jobs.molecules.wcm import WCM
 from pyscf_cm.methods.gaussians import scf_runs, spin
 from pyscf_cm.methods.plane_waves import NO_FORCES
+from pyscf_cm.methods.recipe import FOR_MOLECULES, chosen
 from pyscf_cm.molecular.grad.gradients import Scanner
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -42,6 +43,7 @@ class CalculatorOptions(TypedDict, total=False):
     charges: Sequence[int] | None
     spins: Sequence[int] | None
     orbitals: str
+    recipe: str
     cuts: str
 
 
@@ -56,7 +58,7 @@ class WCMCalculator(Calculator):
         As in ``pyscf.gto.M``. The default basis is aug-cc-pVDZ, and with no ``ecp`` a basis brings its core potentials.
     spin : int, optional
         The unpaired electrons. By default the atoms' initial moments give them, or else the lowest state does.
-    orbitals, cuts, grid_level
+    orbitals, recipe, cuts, grid_level
         As in ``WCM``.
     counterpoise : bool
         Whether to correct for the fragments, which stay the same as the atoms move.
@@ -76,7 +78,7 @@ class WCMCalculator(Calculator):
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
         "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": None, "max_memory": None, "verbose": 2,
         "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
-        "orbitals": "rsh", "cuts": "normal",
+        "orbitals": "rsh", "recipe": FOR_MOLECULES, "cuts": "normal",
     }  # fmt: skip
     discard_results_on_any_change = True
     _scanner: Scanner | None = None
@@ -136,7 +138,7 @@ class WCMCalculator(Calculator):
     def _start(self, atoms: Atoms) -> Scanner:
         settings = copy.deepcopy(dict(self.parameters))
         level, corrected = settings.pop("grid_level"), settings.pop("counterpoise")
-        orbitals, cuts = settings.pop("orbitals"), settings.pop("cuts")
+        recipe, cuts = chosen(settings.pop("recipe"), settings.pop("orbitals")), settings.pop("cuts")
         lists, charges, spins = (settings.pop(name) for name in OF_FRAGMENTS)
         if not corrected and any(value is not None for value in (lists, charges, spins)):
             raise ValueError(
@@ -154,9 +156,9 @@ class WCMCalculator(Calculator):
                 mol.spin = stated
             else:
                 cure = "Give the calculator its spin."
-                mol.spin = sum(spin.find(mol, orbitals, logger.new_logger(mol), cure, lists, charges))
+                mol.spin = sum(spin.find(mol, recipe, logger.new_logger(mol), cure, lists, charges))
             mol.magmom = []
-        method = WCM(mol, orbitals=orbitals, cuts=cuts, grid_level=level)
+        method = WCM(mol, recipe=recipe, cuts=cuts, grid_level=level)
         if self._mean_field is not None:
             method.mf = self._mean_field(method.mf)
         if not corrected:

@@ -46,6 +46,7 @@ class CMRPAOptions(TypedDict, total=False):
     qpoints: ArrayLike | None
     kmesh: Sequence[int] | None
     window: float
+    soft_window: float
     coulomb: str | float | None
     precision: str
     exxdiv: str | None
@@ -93,8 +94,8 @@ class CMRPA(lib.StreamObject, Keeper, Generic[Ground, Kind]):
         For orbital fluids: the polynomials' degree, and localised orbitals to descend from.
     mode_basis, auxbasis, grids, cuts
         For molecules only.
-    ke_cutoff, taper, qmesh, qpoints, kmesh, window, coulomb, precision, exxdiv, executor, chkfile
-        For crystals only. Cutoffs and the window are in hartree.
+    ke_cutoff, taper, qmesh, qpoints, kmesh, window, soft_window, coulomb, precision, exxdiv, executor, chkfile
+        For crystals only. Cutoffs and the windows are in hartree.
 
     Attributes
     ----------

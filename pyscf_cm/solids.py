@@ -1,4 +1,4 @@
-"""omega-CM@PBE for solids, from a structure to the number: pw.x runs the mean fields.
+"""omega-CM for solids, from a structure to the number: pw.x runs the mean fields.
 
 Each call takes ASE's atoms, a PySCF Cell or a structure file; the options of ``espresso.PW``; and ``accuracy``, which
 is 'quick', 'normal' or 'tight'. Results are in atomic units, and print in those of their field.

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 JOBS = ("lattice_energy", "layers", "bundle", "adsorbate", "eos", "total")
 OPTIONS = (
+    "recipe",
     "accuracy",
     "pseudos",
     "kmesh",

@@ -11,12 +11,13 @@ from pyscf import lib
 
 from pyscf_cm.cli import reading
 from pyscf_cm.jobs.molecules import optimiser
+from pyscf_cm.methods import recipe
 from pyscf_cm.molecular.integrals import cuts
 from pyscf_cm.results import record
 
 DESCRIPTION = (
     "The binding energy of the molecules in an xyz file, by omega-CM with counterpoise. For one molecule, its total "
-    "energy. Several structures get one table. For a solid, by omega-CM@PBE on pw.x: a molecular crystal's lattice "
+    "energy. Several structures get one table. For a solid, on PBE's bands from pw.x: a molecular crystal's lattice "
     "energy, the binding of layers, or else the total energy. With no arguments, a demonstration on water."
 )
 ALL, MOLECULES, SOLIDS = "all jobs", "molecules", "solids"
@@ -48,7 +49,9 @@ FLAGS = {
     ALL: (
         Flag("total", 1, "the total energy, and no binding"),
         Flag("plot", 2, "save the curve, scan or spectrum as a picture", Path, "FILE"),
-        Flag("orbitals", 2, "pbe for omega-CM@PBE, as solids have; default for molecules: rsh", ("rsh", "pbe")),
+        Flag("recipe", 5, f"wcm2 is for bonds too; default: {recipe.FOR_MOLECULES}, and for solids {recipe.FOR_SOLIDS}",
+             tuple(recipe.RECIPES)),
+        Flag("orbitals", 2, "pbe, as solids have; default for molecules: rsh", recipe.ORBITALS),
         Flag("reactive", 4, "allow --opt to make or break bonds, and --adsorbate to cut one"),
         Flag("folder", 2, "where finished steps are kept, so that a killed job resumes", Path),
         Flag("jobs", 2, "steps that run at once, sharing the cores and --max-memory", int, "N"),

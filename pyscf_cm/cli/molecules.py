@@ -89,7 +89,7 @@ class _MoleculeJob:
         for name, value in scf.items():
             options.positive_number(flags.spelt(name), value, or_zero=name == "level_shift")
         solvent = None if given.solvent is None else solvents.resolved(given.solvent, mol)
-        settings: WCMOptions = {"orbitals": given.orbitals or "rsh", "cuts": given.cuts or "normal", "solvent": solvent}
+        settings: WCMOptions = {"recipe": reading.recipe_of(given), "cuts": given.cuts or "normal", "solvent": solvent}
         kelvin = 298.15 if given.temperature is None else given.temperature
         conditions, descent = Conditions.checked(kelvin, None, given.concentration, True, bool(solvent)), None
         if given.opt:

@@ -15,11 +15,16 @@ from pyscf.lib import logger
 from pyscf_cm.cli import shared
 from pyscf_cm.host import cores, private
 from pyscf_cm.methods.gaussians import fragments, spin
+from pyscf_cm.methods.recipe import FOR_MOLECULES, Recipe, chosen
 from pyscf_cm.molecular.integrals import bases
 from pyscf_cm.structure import xyz
 
 BASIS = "aug-cc-pvdz"
 UNCORRECTED_BASIS = "def2-tzvpd"  # geometries and conformers have no counterpoise
+
+
+def recipe_of(arguments: argparse.Namespace) -> Recipe:
+    return chosen(arguments.recipe or FOR_MOLECULES, arguments.orbitals or "rsh")
 
 
 def basis(given: list[str] | None, default: str) -> str | dict[str, str]:
@@ -94,9 +99,7 @@ def molecule(arguments: argparse.Namespace, structure: xyz.Frame, path: Path) ->
         if said.charge is None and arguments.charges is None:
             _require_hydrogens(mol)
         log, cure = logger.new_logger(mol), "Give --spin, or --spins with one for each fragment."
-        found = spin.find(
-            mol, arguments.orbitals or "rsh", log, cure, arguments.fragments, _one_each(arguments.charges)
-        )
+        found = spin.find(mol, recipe_of(arguments), log, cure, arguments.fragments, _one_each(arguments.charges))
         mol.spin = sum(found)
     return mol
 

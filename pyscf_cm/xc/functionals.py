@@ -50,6 +50,10 @@ class Functional(NamedTuple):
     library: numint.NumInt = LIBXC
     least: float = LEAST_DENSITY
 
+    @property
+    def has_tau(self) -> bool:
+        return any(self.library.libxc.xc_type(term.xc) == "MGGA" for term in self.terms)
+
     def _of_term(self, term: Term, rho: np.ndarray, order: int) -> list[np.ndarray]:
         rho = rho.sum(axis=0, keepdims=True) if term.unpolarised else rho
         return evaluate(term.xc, rho * np.eye(rho.shape[1], 1) if term.flat else rho, order, self.omega, self.library)

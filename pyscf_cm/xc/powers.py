@@ -62,6 +62,10 @@ class Corrected(NamedTuple):
     powers: Sequence[Power] = ()
     coefficients: Sequence[float] = ()
 
+    @property
+    def has_tau(self) -> bool:
+        return self.plain.has_tau or any(power.w for power in self.powers)
+
     def _channels(self, rho: np.ndarray) -> Iterator[tuple[str, slice, np.ndarray, Functional, Variables]]:
         """Yield each part with the spins that it sees, their density as the gas takes it, the gas, and w and u."""
         for part in dict.fromkeys(power.part for power in self.powers):

@@ -155,8 +155,13 @@ def run(
             row.e_tot + float(values.get("heat", np.nan)),
             warnings_of(values),
         )
-        first = first or record.of(task.calculation(step.source), task.done(bool(step.fragments)), with_structure=False)
-    result = Ranking(rows, task.conditions, degeneracies, first, bool(task.optimise))
+        if first is None:
+            calc = task.calculation(step.source)
+            first, for_bonds = (
+                record.of(calc, task.done(bool(step.fragments)), with_structure=False),
+                calc.recipe.powers,
+            )
+    result = Ranking(rows, task.conditions, degeneracies, first, bool(task.optimise), bool(first and for_bonds))
     for text in result.warnings:
         notices.warn(log, text)
     return result

@@ -86,9 +86,9 @@ class Ranking(Result):
 
     def __init__(
         self, rows: Sequence[Row], conditions: thermo.Conditions, degeneracies: np.ndarray, settings: Record | None,
-        optimised: bool = False,
+        optimised: bool = False, for_bonds: bool = False,
     ) -> None:  # fmt: skip
-        self.rows, self.conditions = rows, conditions
+        self.rows, self.conditions, self._for_bonds = rows, conditions, for_bonds
         self.names, self.mols = [row.name for row in rows], [row.mol for row in rows]
         self.failures = {index: row.failure for index, row in enumerate(rows) if row.failure}
         self.energies, self.bindings, self.free_energies = np.array(
@@ -131,11 +131,11 @@ class Ranking(Result):
     def _doubts(self) -> list[str]:
         if not self.are_isomers:
             return ["These structures differ in their atoms or charge, so they are not ranked."] * bool(self._finished)
-        if len({tuple(connectivity(mol)) for mol in self._finished}) == 1:
+        if self._for_bonds or len({tuple(connectivity(mol)) for mol in self._finished}) == 1:
             return []
         return [
             "These structures differ in their bonds. omega-CM is not for reactions: their energies may be off by "
-            "several kcal/mol."
+            "several kcal/mol. Give recipe='wcm2', or --recipe wcm2."
         ]
 
     def _columns(self) -> dict[str, tuple[np.ndarray, int]]:

@@ -75,10 +75,10 @@ def of(
     calc: Calculation, done: Collection[str] = (), fragments: Sequence[Fragment] = (), with_structure: bool = True
 ) -> Record:
     """Return the record of a job on this calculation. ``done`` has the keys of ``SENTENCES`` that hold for the job."""
-    mol, recipe, name = calc.mol, calc.recipe, "omega-CM" if calc.orbitals == "rsh" else "omega-CM@PBE"
+    mol, recipe, name = calc.mol, calc.recipe, calc.recipe.title
     known = versions(*["geomeTRIC"] * ("optimised" in done))
     methods, citations = _methods(calc, name, done, known)
-    shares = dict(zip((name.strip(",") for name in recipe.replacements), recipe.shares, strict=True))
+    shares = dict(zip(recipe.labels, recipe.shares, strict=True))
     settings: dict[str, object] = {
         "recipe": {"name": name, "omega": recipe.omega, "shares": shares, "cuts": calc.cuts}, "orbitals": calc.orbitals,
         "solvent": solvents.name(calc.mf), "methods": methods, "citations": citations, "basis": basis_of(mol),

@@ -36,7 +36,9 @@ class WCM(Calculation):
     mol : pyscf.gto.Mole or list of them
         The molecule, or the molecules that make a complex.
     orbitals : {'rsh', 'pbe'}
-        'rsh' is omega-CM, and 'pbe' is omega-CM@PBE, the recipe that solids have.
+        Those of the range-separated hybrid, or PBE's, as solids have.
+    recipe : {'wcm', 'wcm2'}
+        omega-CM is for dispersion and hydrogen bonds, and omega-CM2 for reactions and barriers too.
     mf : pyscf.scf.hf.SCF
         The mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()``.
     cuts : {'normal', 'tight', 'none'}

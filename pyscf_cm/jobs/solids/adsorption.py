@@ -139,7 +139,7 @@ def _adsorb(job: SolidJob, whole: Atoms, guest: np.ndarray, heights: ArrayLike |
         copy.set_initial_magnetic_moments(moments)
         if whole.pbc.sum() == 2:  # the surface stays where it is on the mesh
             copy.positions += moved[-1].positions[~guest][0] - copy.positions[~guest][0]
-    mesh, polar = job.sampling(moved[0]), is_polar(moved[0])
+    mesh, polar = job.sampling(moved[0], of_sheets=any(piece.dimension == 2 for piece in pieces)), is_polar(moved[0])
     names = [f"the height {x * nist.BOHR:.3f} angstrom" if np.isfinite(x) else "the whole" for x in wanted]
     series = Series(~guest, guest)
 

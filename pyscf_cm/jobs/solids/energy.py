@@ -56,7 +56,7 @@ def total_energy(source: sources.Source, **given: Unpack[Options]) -> TotalEnerg
 
 
 class WCM(lib.StreamObject, Keeper):
-    """The total energy by omega-CM@PBE, as a PySCF-style object.
+    """The total energy by a recipe on PBE's orbitals, as a PySCF-style object.
 
     Results are None until ``kernel()`` has run, and again once an input has changed.
 
@@ -118,7 +118,7 @@ class WCM(lib.StreamObject, Keeper):
     def kernel(self) -> float:
         """Compute and return ``e_tot``."""
         self.result = result = total_energy(self.atoms, **{name: getattr(self, name) for name in DEFAULTS})
-        logger.Logger(self.stdout or sys.stdout, self.verbose).note("omega-CM@PBE  E = %.10f", result.total)
+        logger.Logger(self.stdout or sys.stdout, self.verbose).note("%s  E = %.10f", result.recipe.title, result.total)
         return result.total
 
     @property

@@ -14,7 +14,7 @@ from typing_extensions import Unpack
 from pyscf_cm.jobs.solids import results, sources
 from pyscf_cm.jobs.solids.job import SolidJob
 from pyscf_cm.jobs.solids.options import Options
-from pyscf_cm.jobs.solids.results import OURS, SolidResult
+from pyscf_cm.jobs.solids.results import SolidResult
 from pyscf_cm.methods.plane_waves import cells
 from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.methods.plane_waves.runs import in_series
@@ -85,8 +85,9 @@ class EquationOfState(SolidResult):
         self.volumes, self.points, self._atoms = volumes, list(points), job.atoms
         self._own, self._edge, self._curves = job.atoms.get_volume() / nist.BOHR**3, edge, self.curves(points)
         self.fits = {name: birch_murnaghan(volumes, curve) for name, curve in self._curves.items()}
-        self.energies, self.pbe_energies, self.pbe = self._curves[OURS], self._curves["PBE"], self.fits["PBE"]
-        self.volume, self.energy, self.bulk_modulus, self.pressure_derivative = map(float, self.fits[OURS][:4])
+        ours = self.recipe.title
+        self.energies, self.pbe_energies, self.pbe = self._curves[ours], self._curves["PBE"], self.fits["PBE"]
+        self.volume, self.energy, self.bulk_modulus, self.pressure_derivative = map(float, self.fits[ours][:4])
         self.scale, self.lattice_constant = (self.volume / self._own) ** (1 / 3), self.edge_at(self.volume)
 
     def edge_at(self, volume: float) -> float:
@@ -193,7 +194,7 @@ def equation_of_state(
     if not np.isfinite(result.volume):
         raise RuntimeError("These energies fit no equation of state. Take a higher accuracy, or wider volumes.")
     fitted = result.energies[_nearest(result.energies)]
-    if (misfit := result.fits[OURS].residual) > max(SCATTER * np.ptp(fitted), NOISE * len(crystal)):
+    if (misfit := result.fits[job.recipe.title].residual) > max(SCATTER * np.ptp(fitted), NOISE * len(crystal)):
         raise RuntimeError(
             f"The energies scatter about their equation of state, by {MEV * misfit / len(crystal):.2g} meV per atom. "
             "Take a higher accuracy or ke_cutoff, or wider volumes."

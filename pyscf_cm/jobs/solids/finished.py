@@ -1,4 +1,4 @@
-"""omega-CM@PBE on a run of pw.x that the user has made. Its cell, cutoff and k mesh stay as they are."""
+"""A recipe on a run of pw.x that the user has made. Its cell, cutoff and k mesh stay as they are."""
 
 from __future__ import annotations
 
@@ -49,8 +49,10 @@ def terms(source: Run | str | os.PathLike[str], given: options.Options) -> tuple
         cut, mesh = cm.kind.cut(cm.job()), run.grid.mesh
         space = sampling.Space(run.lattice.vectors * nist.BOHR, ~np.isin(range(3), cut.axes if cut else ()))
         found = sampling.on_mesh(space, mesh, (0, 0, 0), job.reach(job.atoms), job.accuracy.skew)
+        fluid["soft_window"] = job.recipe.soft_window if run.smearing and space.periodic.any() else 0.0
         result = crystal.terms(mf, job.recipe, **fluid | found.for_fluid)
     job.settings = {
+        "recipe": job.recipe.name,
         "accuracy": chosen["accuracy"],
         "omega": job.recipe.omega,
         "pseudos": "of the run",

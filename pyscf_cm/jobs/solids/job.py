@@ -17,8 +17,9 @@ from pyscf_cm.jobs import steps
 from pyscf_cm.jobs.solids import options as job_options
 from pyscf_cm.jobs.solids import sources
 from pyscf_cm.jobs.solids.planner import Plan
+from pyscf_cm.methods import recipe as recipes
 from pyscf_cm.methods.plane_waves import cells, primitive, sampling, size
-from pyscf_cm.methods.plane_waves.accuracy import LEVELS, SMALL_MOLECULE, TAPER, Reach
+from pyscf_cm.methods.plane_waves.accuracy import LEVELS, SHEETS, SMALL_MOLECULE, TAPER, Reach
 from pyscf_cm.methods.plane_waves.crystal import Terms
 from pyscf_cm.methods.plane_waves.runs import Pairwise, PlaneWaveMethod, Setup
 from pyscf_cm.methods.plane_waves.sampling import Sampling, Space
@@ -42,7 +43,8 @@ class SolidJob:
         self.options = chosen = job_options.checked(source, given)
         self.log = logger.Logger(chosen["stdout"] or sys.stdout, chosen["verbose"])
         self.accuracy, self.store = LEVELS[chosen["accuracy"]], Store(chosen["folder"])
-        self.recipe, self.kmesh, self.keywords = chosen["recipe"], chosen["kmesh"], dict(chosen["input_data"] or {})
+        self.recipe = recipes.chosen(chosen["recipe"], "pbe")
+        self.kmesh, self.keywords = chosen["kmesh"], dict(chosen["input_data"] or {})
         self.plan = Plan(chosen["smearing"], self.accuracy.vacuum, self.store, self.log)
         self.fields = self.accuracy.fields  # their cutoff, over omega^2
         self._molecules: list[Atoms] = []  # all that have been put into boxes
@@ -119,8 +121,10 @@ class SolidJob:
         result.set_initial_magnetic_moments(self.plan.moments_of(part, atoms))
         return result
 
-    def reach(self, atoms: Atoms) -> Reach:
-        """Return how far the k and q meshes of these atoms must reach."""
+    def reach(self, atoms: Atoms, of_sheets: bool = False) -> Reach:
+        """Return how far the k and q meshes of these atoms must reach, or those for the binding ``of_sheets``."""
+        if of_sheets:
+            return Reach(self.reach(atoms).k, SHEETS * self.reach(atoms).q)
         if self.plan.smearing:
             return self.accuracy.metal
         if not bonding.is_molecular(atoms):
@@ -129,12 +133,12 @@ class SolidJob:
         size = (atoms.get_volume() / len(bonding.pieces(atoms))) ** (1 / 3) if atoms.pbc.all() else 0
         return Reach(k, q * max(1, size / SMALL_MOLECULE))
 
-    def sampling(self, atoms: Atoms, along: np.ndarray | None = None) -> Sampling:
+    def sampling(self, atoms: Atoms, along: np.ndarray | None = None, of_sheets: bool = False) -> Sampling:
         """Return the meshes along the periodic axes, or along some of them."""
-        space = Space(atoms.cell.array, atoms.pbc if along is None else along)
+        space, reach = Space(atoms.cell.array, atoms.pbc if along is None else along), self.reach(atoms, of_sheets)
         if self.kmesh is None:
-            return sampling.choose(space, self.reach(atoms), self.accuracy.skew)
-        return sampling.on_mesh(space, self.kmesh, self.options["kshift"], self.reach(atoms), self.accuracy.skew)
+            return sampling.choose(space, reach, self.accuracy.skew)
+        return sampling.on_mesh(space, self.kmesh, self.options["kshift"], reach, self.accuracy.skew)
 
     def point(
         self, name: str, atoms: Atoms, mesh: Sampling, polar: bool = False, reduce: bool = True
@@ -191,6 +195,7 @@ class SolidJob:
     def settings_of(self, point: PlaneWaveMethod, moment: float) -> dict[str, object]:
         mesh = point.sampling
         return {
+            "recipe": point.recipe.name,
             "accuracy": self.options["accuracy"],
             "omega": point.recipe.omega,
             "pseudos": potentials.name(self.options["pseudos"], self.setup.potentials),

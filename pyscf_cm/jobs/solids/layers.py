@@ -92,10 +92,11 @@ def _bind(job: SolidJob, dimension: int, spacings: ArrayLike | None) -> tuple[np
     singles = [Atoms(piece.taken_from(whole), pbc=along) for piece in distinct]
     singles = [symmetry.in_standard_frame(cells.in_vacuum(single, extra, like=whole.cell.array)) for single in singles]
     singles = [cells.in_vacuum(single, extra, like=single.cell.array) for single in singles]
-    mesh = together = job.sampling(whole, along)
+    mesh = together = job.sampling(whole, along, of_sheets=dimension == 2)
     if (across := whole.pbc & ~along).any():
         space = sampling.Space(moved[0].cell.array, whole.pbc, along)
-        together = sampling.stacked(mesh, space, across, Reach(job.accuracy.insulator.k, job.reach(whole).q), job.kmesh)
+        reach = Reach(job.accuracy.insulator.k, job.reach(whole, of_sheets=dimension == 2).q)
+        together = sampling.stacked(mesh, space, across, reach, job.kmesh)
     runs = [
         job.point(
             f"the stack at {x * nist.BOHR:.3f} angstrom", job.with_spin("stack", stack), together, is_polar(stack)

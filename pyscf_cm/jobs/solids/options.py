@@ -13,7 +13,7 @@ from pyscf import lib
 from pyscf.lib import logger
 
 from pyscf_cm.methods.plane_waves.accuracy import LEVELS
-from pyscf_cm.methods.recipe import OMEGA_CM_PBE, Recipe
+from pyscf_cm.methods.recipe import FOR_SOLIDS, Recipe
 from pyscf_cm.pbc.hosts.espresso import choices, pw, schema
 from pyscf_cm.pbc.hosts.espresso.pw import PWOptions
 from pyscf_cm.runtime import options
@@ -27,6 +27,8 @@ class Options(PWOptions, total=False):
 
     Attributes
     ----------
+    recipe : {'wcm2', 'wcm'}
+        omega-CM2@PBE or omega-CM@PBE.
     accuracy : {'normal', 'quick', 'tight'}
         Sets the cutoffs and the meshes.
     moments : array_like or dict, optional
@@ -44,13 +46,13 @@ class Options(PWOptions, total=False):
     hydrogens: str
     d3: bool
     executor: Executor | None
-    recipe: Recipe
+    recipe: str | Recipe
 
 
 DEFAULTS: Options = {
     "accuracy": "normal", "kmesh": None, "kshift": (0, 0, 0), "ke_cutoff": None, "xc": "pbe", "smearing": None,
     "pseudos": None, "folder": None, "command": None, "input_data": None, "d3": False, "hydrogens": "neutron",
-    "moments": None, "executor": None, "recipe": OMEGA_CM_PBE, "verbose": logger.NOTE, "stdout": None,
+    "moments": None, "executor": None, "recipe": FOR_SOLIDS, "verbose": logger.NOTE, "stdout": None,
     "max_memory": lib.param.MAX_MEMORY,
 }  # fmt: skip
 
@@ -75,7 +77,7 @@ def checked(source: object, given: Options) -> Options:
     if any(pw.check_shift(chosen["kshift"])) and chosen["kmesh"] is None:
         raise ValueError("kshift goes with a kmesh of your own. Give both, or neither.")
     if schema.functional(str(keywords.get("input_dft", chosen["xc"])))[0] != "pbe":
-        raise ValueError("omega-CM@PBE is fitted on PBE's orbitals. Leave out xc and input_dft.")
+        raise ValueError("The recipes for solids are fitted on PBE's orbitals. Leave out xc and input_dft.")
     if misplaced := [name for name in keywords if name.startswith(OF_ONE_RUN)]:
         raise ValueError(
             f"A job sets {misplaced[0]} for each of its runs. Take it out of input_data. The atoms' initial magnetic "

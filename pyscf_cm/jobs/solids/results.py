@@ -21,7 +21,7 @@ from pyscf_cm.runtime import notices, options
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-OURS, LONG_RANGE = "omega-CM@PBE", "  long-range correlation"
+LONG_RANGE = "  long-range correlation"
 UNITS = "Lengths are in bohr in Python, and in angstrom on the command line."
 DECAY = 0.6  # 1/bohr. A binding curve is nearly a parabola in exp(-DECAY x), so it is interpolated in that.
 
@@ -37,7 +37,8 @@ def distances(name: str, given: ArrayLike) -> np.ndarray:
 def _record(used: dict[str, object]) -> Record:
     mesh = "x".join(map(str, np.array(used["kmesh"]))) + " shifted" * bool(np.array(used["kshift"]).any())
     text = (
-        f"Settings: accuracy {used['accuracy']}; potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha for "
+        f"Settings: recipe {used['recipe']}; accuracy {used['accuracy']}; "
+        f"potentials {used['pseudos']}; cutoffs {used['ke_cutoff']:g} Ha for "
         f"the bands and {used['fluid_cutoff']:g} Ha for the fluid; omega {used['omega']}; smearing "
         f"{used['smearing']:g} Ha; k mesh {mesh} and {used['q_points']} q points, on {used['atoms_in_run']} atoms"
     )
@@ -55,8 +56,8 @@ class SolidResult(Result):
         self.recipe, self.settings = job.recipe, job.settings
 
     def methods(self, terms: Terms) -> dict[str, float]:
-        """Return the energy by omega-CM@PBE, by PBE and by any dispersion correction of PBE, in hartree."""
-        found, name = {OURS: terms.total(self.recipe), "PBE": terms.pbe}, self.settings["dispersion"]
+        """Return the energy by the recipe, by PBE and by any dispersion correction of PBE, in hartree."""
+        found, name = {self.recipe.title: terms.total(self.recipe), "PBE": terms.pbe}, self.settings["dispersion"]
         return found | ({f"PBE-{name}": terms.pbe + terms.dispersion} if name else {})
 
     def curves(self, points: Sequence[Terms]) -> dict[str, np.ndarray]:
@@ -76,7 +77,7 @@ class SolidEnergy(SolidResult):
     Attributes
     ----------
     total, correlation : float
-        The energy by omega-CM@PBE and its long-range correlation, in hartree.
+        The energy by the recipe and its long-range correlation, in hartree.
     pbe, pbe_d3 : float
         The same energy by PBE, and by PBE-D3(BJ). The second is None unless the job had ``d3=True``.
     settings : dict

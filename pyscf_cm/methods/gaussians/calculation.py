@@ -33,7 +33,7 @@ from pyscf_cm.methods.gaussians.binding import Binding
 from pyscf_cm.methods.gaussians.cluster import Cluster
 from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
 from pyscf_cm.methods.gaussians.restart import Restart
-from pyscf_cm.methods.recipe import BY_ORBITALS, OMEGA_CM, Recipe
+from pyscf_cm.methods.recipe import OMEGA_CM, ORBITALS, Recipe, chosen
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import fock, gradients
@@ -57,6 +57,7 @@ class WCMOptions(TypedDict, total=False):
     """The keywords of ``WCM``, in the order in which they take effect."""
 
     orbitals: str
+    recipe: str | Recipe
     mf: SCF
     cuts: str
     solvent: str | None
@@ -83,10 +84,11 @@ class Solved(NamedTuple):
 class Calculation(lib.StreamObject, Keeper):
     """omega-CM at one geometry, as a PySCF-style object. ``pyscf_cm.WCM`` describes it, and adds the jobs."""
 
-    _keys: ClassVar[set[str]] = {"recipe", "trajectory", "warnings", *_OPTIONS[:-3], *_ENERGIES}
+    _keys: ClassVar[set[str]] = {"terms", "trajectory", "warnings", *_OPTIONS[:-3], *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
-    recipe: Recipe = OMEGA_CM
+    _recipe = OMEGA_CM
+    terms = Kept[np.ndarray]()  # e_mean_field with no shares, and what each share of 1 adds
     e_tot, e_mean_field, e_corr_lr = Kept[float](), Kept[float](), Kept[float]()
     trajectory, _solved = Kept[Sequence[object]](), Kept[Solved]()
     warnings = Kept[list[str]]()
@@ -128,11 +130,20 @@ class Calculation(lib.StreamObject, Keeper):
 
     @orbitals.setter
     def orbitals(self, name: str) -> None:
-        if (name := options.choice("orbitals", name, tuple(BY_ORBITALS))) != self.orbitals:
+        if (name := options.choice("orbitals", name, ORBITALS)) != self.orbitals:
+            self.recipe = chosen(self.recipe.name, name)
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._recipe
+
+    @recipe.setter
+    def recipe(self, given: str | Recipe) -> None:
+        if (recipe := chosen(given, self.orbitals)).xc != self.recipe.xc:
             self._follow()
-            self.recipe = BY_ORBITALS[name]
-            self.mf = hybrid.for_recipe(self.mf, self.recipe)
+            self.mf = hybrid.for_recipe(self.mf, recipe)
             self._seen = following.Seen.now(self.mf, self._sources)
+        self._recipe = recipe
 
     @property
     def cuts(self) -> str:
@@ -176,8 +187,8 @@ class Calculation(lib.StreamObject, Keeper):
         """Write the settings to the log."""
         log = logger.new_logger(self, verbose)
         log.info("\n******** WCM ********")
-        log.info("orbitals = %s, omega = %g", self.orbitals, self.recipe.omega)
-        log.info("shares of %s = %s", " and ".join(self.recipe.replacements), self.recipe.shares)
+        log.info("recipe = %s, orbitals = %s, omega = %g", self.recipe.name, self.orbitals, self.recipe.omega)
+        log.info("shares = %s", dict(zip(self.recipe.labels, self.recipe.shares, strict=True)))
         log.info("cuts = %s, grid_level = %s, max_memory = %s MB", self.cuts, self.grid_level, self.max_memory)
         return self
 
@@ -233,12 +244,12 @@ class Calculation(lib.StreamObject, Keeper):
             (level, keep), mf = self._run_mean_field(dm0), self.mf
         with scf_runs.releasing(mf, keep):
             resources, grids = Resources(self.max_memory, logger.new_logger(self)), hybrid.final_grid(mf, level)
-            tuned = functional.tuned(functional.terms([mf], grids, resources, self.recipe)[0], self.recipe)
-        fluid = energy.fluid(mf, None, self.recipe)
+            (terms,) = functional.terms([mf], grids, resources, self.recipe)
+        tuned, fluid = functional.tuned(terms, self.recipe), energy.fluid(mf, None, self.recipe)
         long = 0.0 if fluid is None else fluid.long_range_correlation()
         self._seen = following.Seen.now(mf, self._sources)
         self._current().update(e_tot=tuned + long, e_mean_field=tuned, e_corr_lr=long, _solved=Solved(mf, grids, fluid))
-        self.warnings = warnings
+        self.terms, self.warnings = terms, warnings
         logger.note(self, "WCM  E = %.12g  (long-range correlation %.12g)", tuned + long, long)
         return tuned + long
 

@@ -52,10 +52,10 @@ def derivatives(
     slope = None if cm is None else cm.kind.slope(cm.job())
     omega, own = recipe.omega, fock.exchange(mf)
     if on_mesh.applies(mf):
-        exchange = [fock.Exchange(1.0, omega, on_mesh.mesh(mf, omega, final=True))]
+        exchange = [fock.Exchange(recipe.exact_exchange, omega, on_mesh.mesh(mf, omega, final=True))]
         own = [fock.Exchange(term.weight, omega, on_mesh.mesh(mf, omega, final=False)) for term in own]
     else:
-        exchange = own or [fock.Exchange(1.0, omega, fock.exchange_fit(mf))]
+        exchange = own or [fock.Exchange(recipe.exact_exchange, omega, fock.exchange_fit(mf))]
     energy = orbital_response.EnergyExpression(exchange, xc.OnGrid(recipe.short_range, grids), slope, own)
     with on_mesh.session(mf, complete=True):
         resources = Resources(mf.max_memory, logger.new_logger(mf))

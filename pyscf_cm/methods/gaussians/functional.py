@@ -14,11 +14,14 @@ from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.integrals import grid
 from pyscf_cm.runtime.resources import Resources, serial_blas
 from pyscf_cm.xc.functionals import Functional, Term
+from pyscf_cm.xc.powers import Corrected
 
 BLOCK = 1792  # points
 
 
-def integrate(mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, functional: Functional) -> np.ndarray:
+def integrate(
+    mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, functional: Functional | Corrected
+) -> np.ndarray:
     """Return the energy of each of the functional's terms, as (mean field, term), for mean fields in one basis."""
     mol = mean_fields[0].mol
     factors = [mean_field.factors(mf.make_rdm1()) or [] for mf in mean_fields]
@@ -27,14 +30,14 @@ def integrate(mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources
 
     def on_block(block: grid.Block) -> np.ndarray:
         values = grid.orbital_values(mol, [stacked], block.points, 1)[0]
-        parts, energies = iter(np.split(values, ends, axis=1)), np.zeros((len(factors), len(functional.terms)))
-        for row, spins in zip(energies, factors, strict=True):
+        parts, energies = iter(np.split(values, ends, axis=1)), []
+        for spins in factors:
             rho = np.empty((len(spins), 5, len(block.weights)))
             for target, psi in zip(rho, parts, strict=False):
                 target[:4] = np.einsum("ig,aig->ag", psi[0], psi) * [[1], [2], [2], [2]]
                 target[4] = np.einsum("aig,aig->g", psi[1:], psi[1:]) / 2
-            row[:] = functional.integrals(rho, block.weights)
-        return energies
+            energies.append(functional.integrals(rho, block.weights))
+        return np.array(energies)
 
     blocks = grid.split(grids.coords, grids.weights, BLOCK)
     workers = resources.workers(0, 32 * BLOCK * (mol.nao + 2 * stacked.shape[1]))
@@ -45,15 +48,16 @@ def terms(mean_fields: Sequence[SCF], grids: dft.Grids, resources: Resources, re
     """(mean field, 1 + shares): the hybrid's energy on ``grids``, and what each share of 1 would add to it."""
     functional, coarse = recipe.short_range, mean_fields[0].grids
     energies = integrate(mean_fields, grids, resources, functional)
+    exchange = np.zeros(len(mean_fields)) if recipe.is_hybrid else long_range_exchange(mean_fields, recipe.omega)
     if not recipe.is_hybrid:
         semilocal = integrate(mean_fields, coarse, resources, Functional([Term(1.0, recipe.xc)]))
-        before = semilocal - long_range_exchange(mean_fields, recipe.omega)[:, None]
+        before = semilocal - exchange[:, None]
     elif grids is coarse:
         before = energies[:, :2]
     else:
-        before = integrate(mean_fields, coarse, resources, Functional(functional.terms[:2], recipe.omega))
+        before = integrate(mean_fields, coarse, resources, Functional(functional.plain.terms[:2], recipe.omega))
     hybrid = [mf.e_tot for mf in mean_fields] + (energies[:, :2].sum(axis=1) - before.sum(axis=1))
-    return np.column_stack([hybrid, recipe.gains(energies)])
+    return np.column_stack([hybrid, recipe.gains(energies, exchange)])
 
 
 def long_range_exchange(mean_fields: Sequence[SCF], omega: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The spin of a molecule or a complex that states none: the lowest state's, by omega-CM in a small basis."""
+"""The spin of a molecule or a complex that states none: the lowest state's, by the recipe in a small basis."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pyscf_cm.host import cores, spin
 from pyscf_cm.methods.gaussians import fragments, scf_runs
 from pyscf_cm.methods.gaussians.calculation import Calculation
 from pyscf_cm.methods.gaussians.fragments import Fragment
+from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.results.tables import KILOCALORIES
 from pyscf_cm.runtime import notices
 
@@ -31,7 +32,7 @@ def is_in_doubt(mol: gto.Mole, part: Fragment) -> bool:
     return spin.is_in_doubt(*_nuclei(mol, part), part.charge)
 
 
-def _lowest(mol: gto.Mole, part: Fragment, orbitals: str, log: logger.Logger, cure: str) -> int:
+def _lowest(mol: gto.Mole, part: Fragment, recipe: Recipe, log: logger.Logger, cure: str) -> int:
     numbers, positions = _nuclei(mol, part)
     symbols, electrons = [gto.elements.ELEMENTS[number] for number in numbers], sum(numbers) - part.charge
     patience = 1 + bool(spin.OPEN_SHELLS & {*numbers})  # a metal's middle spin may lie above both others
@@ -43,7 +44,7 @@ def _lowest(mol: gto.Mole, part: Fragment, orbitals: str, log: logger.Logger, cu
                 spin=unpaired, verbose=0, max_memory=mol.max_memory, parse_arg=False,
                 **cores.potentials(BASIS, symbols),
             )  # fmt: skip
-            calc = Calculation(small, orbitals=orbitals)
+            calc = Calculation(small, recipe=recipe)
             calc.mf.set(max_cycle=150, conv_tol=1e-7)
             with notices.ignoring():
                 energies[unpaired] = calc.kernel()
@@ -75,7 +76,7 @@ def _parts(mol: gto.Mole, lists: Sequence[Sequence[int]] | None, charges: Sequen
 
 
 def find(
-    mol: gto.Mole, orbitals: str, log: logger.Logger, cure: str, lists: Sequence[Sequence[int]] | None = None,
+    mol: gto.Mole, recipe: Recipe, log: logger.Logger, cure: str, lists: Sequence[Sequence[int]] | None = None,
     charges: Sequence[int] | None = None,
 ) -> list[int]:  # fmt: skip
     """The unpaired electrons of each molecule of ``mol``, which has the fewest; or one number for the whole.
@@ -83,7 +84,7 @@ def find(
     Spins on several molecules may be parallel or not, so they are refused. ``cure`` says how to give them.
     """
     parts = _parts(mol, lists, charges)
-    found = [_lowest(mol, part, orbitals, log, cure) if is_in_doubt(mol, part) else part.spin for part in parts]
+    found = [_lowest(mol, part, recipe, log, cure) if is_in_doubt(mol, part) else part.spin for part in parts]
     carriers = np.count_nonzero(found) if len(parts) > 1 else len(fragments.molecules_in(mol, ionic=True))
     if found != [part.spin for part in parts] and carriers > 1:
         raise ValueError(

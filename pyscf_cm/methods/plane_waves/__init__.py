@@ -1,4 +1,4 @@
-"""omega-CM@PBE for solids, on the bands of pw.x, with the choice of cells and meshes."""
+"""The recipes for solids, on the bands of pw.x, with the choice of cells and meshes."""
 
 NO_FORCES = (
     "omega-CM has no forces or stress for solids yet, so it cannot relax them. Relax with another method, such as "

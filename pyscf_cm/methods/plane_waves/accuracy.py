@@ -30,4 +30,5 @@ LEVELS = {
     "tight": Accuracy(1.3, 24, 30, Reach(14, 12), Reach(29, 14), Reach(44, 12.5), 5e-5, 0.75, 1e-10),
 }
 TAPER = 0.4
+SHEETS = 1.5  # how much further the q points reach where sheets bind, since those screen each other from afar
 SMALL_MOLECULE = 4.1  # angstrom: the cube root of its volume. Around a larger one the q points reach further.

@@ -1,4 +1,4 @@
-"""Evaluates omega-CM@PBE on a finished run of pw.x."""
+"""Evaluates a recipe on a finished run of pw.x."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from pyscf_cm.pbc.reciprocal.coulomb import Isolated
 from pyscf_cm.pbc.state import CrystalState
 from pyscf_cm.runtime.resources import thread_map
 from pyscf_cm.xc.functionals import Functional, Term
+from pyscf_cm.xc.powers import Corrected
 
 BLOCK = 2**16  # points
 LEAST_DENSITY = 1e-10
@@ -48,11 +49,11 @@ class Terms:
 
 
 def integrate(ground: CrystalState, recipe: Recipe) -> np.ndarray:
-    """Return the energies of the recipe's functionals and of their replacements, in hartree per cell."""
+    """Return the energies of the recipe's functionals, replacements and powers, in hartree per cell."""
     density = ground.density_on_mesh.reshape(len(ground.spins), 4, -1)
     tau, volume = kinetic_density.on_mesh(ground).reshape(len(density), 1, -1), ground.lattice.volume / density.shape[2]
     filled = np.flatnonzero(density[:, 0].sum(axis=0) > LEAST_DENSITY)
-    functional = Functional([Term(1.0, name) for name in recipe.replacements], recipe.omega)
+    functional = Corrected(Functional([Term(1.0, name) for name in recipe.replacements], recipe.omega), recipe.powers)
     known = [ground.density().energy(name, recipe.omega) for name in recipe.functionals]  # e_tot has them too
 
     def on_block(points: np.ndarray) -> np.ndarray:
@@ -67,8 +68,8 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
     run = mf.save
     if run.xc != recipe.xc.lower():
         raise ValueError(
-            f"omega-CM@PBE is fitted on PBE's orbitals, and this run has {run.xc}. Run it with PBE, or take the energy "
-            "with nothing fitted, mf.CMRPA(omega=0.5).e_tot."
+            f"{recipe.title} is fitted on PBE's orbitals, and this run has {run.xc}. Run it with PBE, or take the "
+            "energy with nothing fitted, mf.CMRPA(omega=0.5).e_tot."
         )
     if others := sorted({p.element for p in run.pseudos.values() if not potentials.is_made_for(p, run.xc)}):
         raise ValueError(potentials.NOT_MADE_FOR.format(", ".join(others), run.xc))
@@ -79,6 +80,6 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
     untuned = cm.e_tot
     if isinstance(cm.kind.cut(cm.job()), Isolated):  # its entropy is that of a degenerate level, at any smearing
         cooling = 0.0
-    gains = recipe.gains(integrate(cm.ground_state(), recipe))
+    gains = recipe.gains(integrate(cm.ground_state(), recipe), cm.exchange(recipe.omega))
     pbe = run.e_tot - run.e_dispersion + cooling + cm.e_isolation
     return Terms(untuned + cooling, tuple(gains.tolist()), float(cm.e_corr_lr or 0), pbe, run.e_dispersion)

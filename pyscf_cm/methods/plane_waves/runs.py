@@ -1,4 +1,4 @@
-"""The plane-wave kind of method: one run of pw.x with omega-CM@PBE on it, and the quick runs beside it."""
+"""The plane-wave kind of method: one run of pw.x with a recipe on it, and the quick runs beside it."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaveMethod(Method):
-    """omega-CM@PBE on one run of pw.x, with all that a job has chosen for it."""
+    """A recipe on one run of pw.x, with all that a job has chosen for it."""
 
     name: str
     atoms: Atoms
@@ -94,6 +94,10 @@ class PlaneWaveMethod(Method):
         return "periodic" if self.atoms.pbc.all() else "cut" if self.atoms.pbc.any() else "box"
 
     @property
+    def _soft_window(self) -> float:
+        return self.recipe.soft_window if self.smearing and self.atoms.pbc.any() else 0.0
+
+    @property
     def electrons(self) -> float:
         return sum(self.setup.potentials[element].valence for element in self.atoms.symbols)
 
@@ -101,6 +105,11 @@ class PlaneWaveMethod(Method):
         setup, keywords = self.setup, dict(self.keywords)
         if self.smearing == 0 and not self.atoms.get_initial_magnetic_moments().any():
             keywords["nbnd"] = round(self.electrons / 2) + 1  # which shows the gap
+        filled = round(self.electrons / 2)
+        if self._soft_window and (bands := filled + choices.low_empty_bands(self.atoms)) > 1.1 * choices.smeared_bands(
+            filled
+        ):
+            keywords["nbnd"] = bands  # with too few, a second run would have to add them
         if not choices.keeps_symmetry(self.atoms, self.sampling.kmesh, self.sampling.kshift):
             keywords["nosym"] = True
         mf = pw.PW(
@@ -121,7 +130,9 @@ class PlaneWaveMethod(Method):
         structure = program.Structure(lattice, labels, atoms.positions / nist.BOHR, pseudos)
         stars = pw.irreducible(structure, self.sampling.kmesh, self.sampling.kshift)
         settings = fluid.Settings(lattice, setup.ke_cutoff, self.fields["ke_cutoff"] or 0, self.recipe.omega, 0)
-        settings = replace(settings, cut=coulomb.Box(lattice)) if self._kernel == "box" else settings
+        settings = replace(
+            settings, cut=coulomb.Box(lattice) if self._kernel == "box" else None, soft_window=self._soft_window
+        )
         size = max(
             sum(fluid.footprint(settings, len(atoms), spins, stars, bands)),
             program.memory(structure, setup.ke_cutoff, bands, spins * stars),
@@ -155,7 +166,7 @@ class PlaneWaveMethod(Method):
         if self._is_metal(mf := self.mean_field(log)):
             return {CONTRADICTION: np.array("metal")}
         settings = self.fields | self.sampling.for_fluid
-        settings |= {"coulomb": self._kernel, "executor": self.executor}
+        settings |= {"coulomb": self._kernel, "executor": self.executor, "soft_window": self._soft_window}
         if self.setup.folder is not None:
             settings["chkfile"] = mf.save.folder.with_name("fluid.json")
         try:

@@ -58,7 +58,7 @@ class SkeletonKernel:
     def if_it_serves(
         cls, mol: gto.Mole, on_grid: xc.OnGrid, orbitals: xc.Orbitals, resources: Resources
     ) -> SkeletonKernel | None:
-        has_tau = any(on_grid.functional.library.libxc.xc_type(term.xc) == "MGGA" for term in on_grid.functional.terms)
+        has_tau = on_grid.functional.has_tau
         fits = resources.count(0, SharedXC.memory(mol, on_grid.grids), 2) == 2
         return cls(mol, on_grid, orbitals[0], resources) if fits and not has_tau and len(orbitals) == 1 else None
 

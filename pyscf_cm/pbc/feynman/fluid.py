@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import lib
 
 from pyscf_cm.core import modes, scalar_field
-from pyscf_cm.pbc.feynman import blocks, f_sum, isolated, pairs, sampling, spin_channel
+from pyscf_cm.pbc.feynman import blocks, f_sum, isolated, pairs, sampling, soft, spin_channel
 from pyscf_cm.pbc.feynman.blocks import Block
 from pyscf_cm.pbc.feynman.spin_channel import SpinChannel
 from pyscf_cm.pbc.q_loop import ActiveModes, QTask
@@ -43,6 +43,7 @@ class Settings:
     cut: coulomb.Truncation | None = None
     single: bool = False  # the precision of a crystal's pairs of bands
     bulk: float | None = None  # the energy below which the bands have nearly all their norm
+    soft_window: float = 0.0
 
     @property
     def pair_mesh(self) -> plane_waves.Mesh:
@@ -54,6 +55,11 @@ class Spin:
     here: SpinChannel
     there: SpinChannel
     f_sum: f_sum.FSum
+
+
+def _together(parts: Sequence[ActiveModes]) -> ActiveModes:
+    joined = modes.join(parts)
+    return ActiveModes(joined.omega2, joined.coupling, None, sum(part.frozen_fluctuation for part in parts))
 
 
 @dataclass(frozen=True)
@@ -78,8 +84,8 @@ class BandPairs:
         settings, lattice = self.settings, self.settings.lattice
         miller, waves = lattice.sphere(q, settings.cutoff)
         mesh, threads = settings.pair_mesh, min(self.threads, lib.num_threads())
-        blocked, gaps, amplitudes, stiffening, left_out, symmetry = pairs.sums(
-            spin.here, spin.there, q, miller, mesh, settings.window, threads, settings.single
+        blocked, gaps, amplitudes, stiffening, left_out, symmetry, softer = pairs.sums(
+            spin.here, spin.there, q, miller, mesh, settings.window, threads, settings.single, settings.soft_window
         )
         rows, stiffer = self._faded(waves)
         electrons = (spin.here.frozen_electrons + spin.there.frozen_electrons) / 2
@@ -91,6 +97,9 @@ class BandPairs:
         structure, stiffness = np.subtract(mass, blocked, out=blocked), spin.f_sum.local(mass, miller, waves)
         stiffness += stiffening
         del mass, stiffening
+        if softer:
+            structure -= softer[0]
+            stiffness -= softer[1]
         stiffness.flat[:: len(waves) + 1] *= stiffer
         explicit = amplitudes.conj().T
         if len(gaps):
@@ -111,6 +120,9 @@ class BandPairs:
             overlaps = np.hstack([overlaps, explicit * np.sqrt(gaps)]) if len(gaps) else overlaps
             coupling = rows[part.fields, None] * overlaps
             found.append(ActiveModes(np.concatenate([capped, gaps]) ** 2, coupling, None, frozen / len(parts)))
+            if softer:
+                second = soft.modes(part.of_matrix(softer[0]), part.of_matrix(softer[1]), rows[part.fields])
+                found[-1] = _together([found[-1], second])
         return found
 
     def _molecule_modes(self, spin: Spin) -> ActiveModes:
@@ -134,11 +146,7 @@ class BandPairs:
         if molecule and q.any():  # which only a crystal of such molecules has
             return replace(self, settings=replace(self.settings, cut=None))._joined(q, in_blocks)
         by_spin = [[self._molecule_modes(s)] if molecule else self._spin_modes(s, q, in_blocks) for s in self.spins]
-        found: list[modes.Modes] = []
-        for parts in zip(*by_spin, strict=True):
-            joined = modes.join(parts)
-            found.append(ActiveModes(joined.omega2, joined.coupling, None, sum(p.frozen_fluctuation for p in parts)))
-        return found
+        return [_together(parts) for parts in zip(*by_spin, strict=True)]
 
     def modes_at(self, q: np.ndarray) -> modes.Modes:
         return self._joined(q, in_blocks=False)[0]
@@ -171,7 +179,12 @@ def footprint(
     work = (
         16
         * (
-            fields * ((8 + 4 * spins + bool(settings.frozen)) * fields + 4 * transitions + 4 * pairs.ROWS)
+            fields
+            * (
+                (8 + 4 * spins + bool(settings.frozen) + 6 * bool(settings.soft_window)) * fields
+                + 4 * transitions
+                + 4 * pairs.ROWS
+            )
             + 4 * bands * points
         )
         + 3e7
@@ -199,9 +212,9 @@ class FeynmanFluid:
     def _sheets(self, grid: Grid, at_hand: bool) -> list[SpinChannel]:
         ground, settings = self.ground, self.settings
         if at_hand:
-            samples = sampling.from_mean_field(ground, grid, settings.window)
+            samples = sampling.from_mean_field(ground, grid, settings.window or settings.soft_window)
         else:
-            samples = sampling.from_potential(self._new_bands, grid, settings.window)
+            samples = sampling.from_potential(self._new_bands, grid, settings.window or settings.soft_window)
         if isinstance(settings.cut, coulomb.Isolated) and grid.size == 1:
             # An SCF leaves its bands a little off their symmetry. With a symmetrised density S is then not positive,
             # and its factor goes wrong: by 3 to 15 kJ/mol for benzene.

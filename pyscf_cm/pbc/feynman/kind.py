@@ -40,6 +40,7 @@ class Feynman(CrystalKind[CrystalState]):
 
     kmesh: Mesh | None = None
     window: float = 0.0
+    soft_window: float = 0.0
     taper: float | None = None
     frozen: int | None = None
     qpoints: meshes.Points | None = None
@@ -54,7 +55,10 @@ class Feynman(CrystalKind[CrystalState]):
             raise ValueError("qpoints take the place of qmesh. Give one of the two.")
         if not isinstance(self.frozen, kinds.ChemicalCore):
             self._settle("frozen", options.whole_number, 0, optional=True)
-        object.__setattr__(self, "window", options.positive_number("window", self.window, or_zero=True))
+        for name in ("window", "soft_window"):
+            object.__setattr__(self, name, options.positive_number(name, getattr(self, name), or_zero=True))
+        if self.soft_window and (self.window or self.frozen):
+            raise ValueError("soft_window goes with neither a window nor frozen bands. Leave out one of them.")
         if self.taper is not None:
             object.__setattr__(self, "taper", options.positive_number("taper", self.taper, or_zero=True))
             if self.taper > 1:
@@ -86,18 +90,21 @@ class Feynman(CrystalKind[CrystalState]):
             ground.require_potential("kmesh needs bands at new k points")
         if self.window:
             self._check_window(ground, warn)
+        if self.soft_window:
+            self._check_bands(ground, "soft_window", self.soft_window)
         semicore.settle(ground, self.frozen or 0, warn)
 
     def for_response(self, job: FluidInput) -> Feynman:
         """Active semicore bands stiffen the fluid: they would put lithium's plasmon too high by half."""
-        return replace(self, frozen=kinds.ChemicalCore(job.ground.atoms.semicore)) if self.frozen is None else self
+        is_free = self.frozen is None and not self.soft_window
+        return replace(self, frozen=kinds.ChemicalCore(job.ground.atoms.semicore)) if is_free else self
 
     def _frozen(self, job: FluidInput) -> int:
         return job.once(f"frozen {self.frozen}", lambda: semicore.settle(job.ground, self.frozen or 0, job.warn))
 
     def cut(self, job: FluidInput) -> Truncation | None:
         found = job.once(f"cut {self.coulomb}", lambda: vacuum.choose(job.ground, self.coulomb, job.warn))
-        if isinstance(found, Isolated) and (self.window or self._grid(job.ground).size > 1):
+        if isinstance(found, Isolated) and (self.window or self.soft_window or self._grid(job.ground).size > 1):
             raise ValueError(
                 f"With a window or a kmesh, a molecule would feel its box. Leave them out. {vacuum.AS_CRYSTAL}"
             )
@@ -134,16 +141,19 @@ class Feynman(CrystalKind[CrystalState]):
         mesh = {} if self.qpoints is None else {"qmesh": None}
         return {**super().held(job), "taper": self.taper_used, "coulomb": coulomb, **mesh}
 
-    def _check_window(self, ground: CrystalState, warn: kinds.Warn) -> None:
+    def _check_bands(self, ground: CrystalState, name: str, width: float) -> None:
         if ground.non_local_part:
             raise NotImplementedError(
-                f"A window needs the gaps of a local potential, and not those of {ground.non_local_part}. Use window=0."
+                f"A window needs the gaps of a local potential, and not those of {ground.non_local_part}. Use {name}=0."
             )
-        if self.window > (widest := sampling.widest_window(ground)):
+        if width > (widest := sampling.widest_window(ground)):
             raise ValueError(
-                f"window={self.window:g} reaches beyond the bands at hand, which end {widest:.3f} Ha above the Fermi "
+                f"{name}={width:g} reaches beyond the bands at hand, which end {widest:.3f} Ha above the Fermi "
                 "level. Narrow it (it is in hartree), or use a larger basis."
             )
+
+    def _check_window(self, ground: CrystalState, warn: kinds.Warn) -> None:
+        self._check_bands(ground, "window", self.window)
         if self.window > STABLE_WINDOW:
             warn(
                 f"Beyond window={STABLE_WINDOW} the empty bands of a Gaussian basis can make the fluid too soft, and "
@@ -175,7 +185,7 @@ class Feynman(CrystalKind[CrystalState]):
         top, bulk = job.once("bands' cutoffs", lambda: spin_channel.orbital_cutoffs(job.ground))
         return Settings(
             job.ground.lattice, top, cutoff, job.omega, self.window, self.taper_used, self._frozen(job), self.cut(job),
-            self.precision == "single", bulk,
+            self.precision == "single", bulk, self.soft_window,
         )  # fmt: skip
 
     def _require_memory(self, job: FluidInput, cutoff: float, shifts: Sequence[ArrayLike]) -> None:
@@ -240,6 +250,7 @@ class Feynman(CrystalKind[CrystalState]):
 
     def fingerprint(self, job: FluidInput) -> object:
         plain: tuple[object, ...] = "feynman", self._grid(job.ground).mesh, self.window, self.taper_used
+        plain += ("soft", self.soft_window) if self.soft_window else ()
         if isinstance(self.cut(job), Isolated):  # an energy that was stored without this mark may be wrong
             plain += ("density of the bands",)
         if isinstance(self.coulomb, float) or self.coulomb == "box" or self.qpoints is not None:

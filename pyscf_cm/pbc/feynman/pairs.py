@@ -9,7 +9,7 @@ With frozen bands, n is that of the active ones, and a pair counts in S by the s
 pair of an active band and a frozen one adds min(f_i, f_j) |e_i - e_j| X* X / 2 to the f-sum.
 
 A window W takes the share theta = cos^2(pi clip(gap / W - 1/2, 0, 1/2)) of each transition out of the fluid, and makes
-it a mode of its own.
+it a mode of its own. A soft window only sums those shares' parts of S and A, for a second fluid.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ Ends = Iterator[tuple[int, Bands, OnMesh, Bands, OnMesh]]
 
 ROWS = 1024  # of X, that are made at once
 LEAST_GAP, LEAST_SHARE = 1e-7, 1e-10  # a transition below either stays in the fluid
+SOFT_SHARE = 0.99  # of a soft transition. The rest keeps the first fluid's f-sum above its errors.
 
 
 class Sums(NamedTuple):
@@ -40,6 +41,7 @@ class Sums(NamedTuple):
     stiffening: np.ndarray | float = 0.0  # what frozen bands add to the f-sum
     left_out: np.ndarray | float = 0.0  # the diagonal of what they would add to ``blocked``, to be summed over K
     symmetry: Sequence[Element] = ()  # what keeps the sums
+    soft: Sequence[np.ndarray] = ()  # the soft transitions' parts of S and A
 
 
 class _Gram:
@@ -115,16 +117,24 @@ def _ends(steps: list[Step], first: SpinChannel, second: SpinChannel, q: np.ndar
         yield count, here, kets, there, bras
 
 
-def _plain(ends: Ends, elements: Elements) -> Sums:
-    """With no window and no frozen bands."""
-    total = _Gram(elements.size, elements.real)
+def _in_rows(*pairs: np.ndarray) -> Iterator[list[np.ndarray]]:
+    return ([indices[start : start + ROWS] for indices in pairs] for start in range(0, len(pairs[0]), ROWS))
+
+
+def _plain(ends: Ends, elements: Elements, soft_window: float) -> Sums:
+    """With no explicit transitions and no frozen bands."""
+    total, *soft = (_Gram(elements.size, elements.real) for _ in range(3 if soft_window else 1))
     for count, here, kets, there, bras in ends:
-        pairs = all_pairs(len(here.weights), len(there.weights))
-        for start in range(0, len(pairs[0]), ROWS):
-            i, j = (indices[start : start + ROWS] for indices in pairs)
+        for i, j in _in_rows(*all_pairs(here.filled, there.filled)):
             factors = np.sqrt(count * np.minimum(here.weights[i], there.weights[j]))
             elements.parts(kets, bras, i, j, factors, total.room(len(i)))
-    return Sums(total.total(), np.zeros(0), np.zeros((0, elements.size)), left_out=np.zeros(elements.size))
+        if soft:
+            gaps, shares = _explicit_shares(here, there, soft_window)
+            for i, j in _in_rows(*np.ascontiguousarray(np.nonzero(shares))):
+                elements.parts(kets, bras, i, j, np.sqrt(SOFT_SHARE * count * shares[i, j]), x := soft[0].room(len(i)))
+                np.multiply(x, np.sqrt(gaps[i, j, None]), out=soft[1].room(len(i)))
+    none, left_out = (np.zeros(0), np.zeros((0, elements.size))), np.zeros(elements.size)
+    return Sums(total.total(), *none, left_out=left_out, soft=[gram.total() for gram in soft])
 
 
 def _general(ends: Ends, elements: Elements, frozen: int, window: float) -> Sums:
@@ -153,18 +163,19 @@ def _general(ends: Ends, elements: Elements, frozen: int, window: float) -> Sums
 
 def sums(
     first: SpinChannel, second: SpinChannel, q: np.ndarray, miller: np.ndarray, mesh: Mesh, window: float,
-    threads: int = 1,
-    single: bool = False,
+    threads: int = 1, single: bool = False, soft_window: float = 0.0,
 ) -> Sums:  # fmt: skip
     def along(run: list[Step]) -> Sums:
         elements = Elements(miller, mesh, first.lattice.volume, single)
         ends = _ends(run, first, second, q, elements)
-        return _general(ends, elements, first.frozen, window) if window or first.frozen else _plain(ends, elements)
+        if window or first.frozen:
+            return _general(ends, elements, first.frozen, window)
+        return _plain(ends, elements, soft_window)
 
     group = LittleGroup(first.zone, q, miller, swaps=second is first, moves_fields=not window)
     steps = list(group.walk())
     runs = [steps[run[0] : run[-1] + 1] for run in np.array_split(range(len(steps)), min(threads, len(steps)))]
-    blocked, gaps, amplitudes, stiffening, left_out, _ = zip(*thread_map(along, runs, len(runs)), strict=True)
+    blocked, gaps, amplitudes, stiffening, left_out, _, soft = zip(*thread_map(along, runs, len(runs)), strict=True)
     return Sums(
         group.average(sum(blocked[1:], blocked[0])),
         np.concatenate(gaps),
@@ -172,4 +183,5 @@ def sums(
         group.average(np.sum(stiffening, axis=0)) if first.frozen else 0.0,
         sum(left_out),
         group.elements,
+        [group.average(sum(parts[1:], parts[0])) for parts in zip(*soft, strict=True)],
     )

@@ -159,6 +159,11 @@ class Bands(NamedTuple):
     weights: np.ndarray  # the occupations over the number of k points
     energies: np.ndarray
 
+    @property
+    def filled(self) -> int:
+        """The number of bands up to the last that holds electrons."""
+        return len(np.trim_zeros(self.weights, "b"))
+
     def blocks(self, size: int) -> Iterator[Bands]:
         """Those that hold electrons, a few at a time."""
         filled = np.flatnonzero(self.weights)

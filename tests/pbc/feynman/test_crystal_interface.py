@@ -157,6 +157,8 @@ def test_the_extrapolation_finds_a_high_cutoff():
     [
         ({"qmesh": (3, 2, 2)}, ValueError, r"\[1, 2\] by \[1, 2\] by \[1, 2\]"),
         ({"window": 8}, ValueError, "beyond the bands at hand"),
+        ({"soft_window": 8}, ValueError, "beyond the bands at hand"),
+        ({"soft_window": 0.1, "window": 0.1}, ValueError, "neither a window"),
         ({"window": -1}, ValueError, "zero or positive"),
         ({"taper": 2}, ValueError, "from 0 to 1"),
         ({"order": 3}, ValueError, "fluids='orbital'"),

@@ -71,9 +71,9 @@ class Gas:
         levels = (waves**2).sum(axis=1) / 2
         return scipy.special.erfc((levels - 0.5) / self.width) * (levels < 0.65) / self.grid.size
 
-    def modes(self, q, window=0.0):
+    def modes(self, q, window=0.0, soft_window=0.0):
         table = f_sum.build(self.sheet, [], self.lattice, self.top, self.cutoff, RESOURCES)
-        own = fluid.Settings(self.lattice, self.top, self.cutoff, None, window)
+        own = fluid.Settings(self.lattice, self.top, self.cutoff, None, window, soft_window=soft_window)
         return fluid.BandPairs(own, [fluid.Spin(self.sheet, self.sheet, table)]).modes_at(q)
 
 
@@ -96,6 +96,18 @@ def test_a_wide_window_gives_drpa():
         expected += weights @ (np.log1p(screening) - screening) / (2 * np.pi)
     errors = [abs(modes.correlation_energy(gas.modes(q, window)) / expected - 1) for window in (0, 1, 3.4)]
     assert errors[0] > errors[1] > errors[2] and errors[0] > 0.01 and errors[2] < 5e-4
+    assert errors[1] < abs(modes.correlation_energy(gas.modes(q, soft_window=1)) / expected - 1) < errors[0]
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_a_second_fluid_has_most_of_what_the_explicit_transitions_add_and_the_same_exchange(precision):
+    options = {"fluids": "feynman", "qmesh": (2, 2, 2), "ke_cutoff": 3, "omega": 0.5, "precision": precision}
+    one, two, explicit = (
+        reference_crystal("Al").CMRPA(**options, **more) for more in ({}, {"soft_window": 0.15}, {"window": 0.15})
+    )
+    gained, possible = (cm.long_range_correlation() - one.long_range_correlation() for cm in (two, explicit))
+    assert possible < gained < 0.8 * possible < -1e-4
+    assert two.exchange(0.5) == approx(one.exchange(0.5), abs=1e-6)
 
 
 @settings(max_examples=3)

@@ -16,6 +16,8 @@ from pyscf_cm.structure import bonding, lattices
 
 NON_METALS = {1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(52, 55), 85, 86}
 LIGHT = {*range(1, 21), 35, 36, 37, 38, 53, 54, 55, 56}  # up to calcium, and the heavier ions of salts
+D_ROWS = (19, 28), (37, 46), (55, 58), (71, 78)  # from where d bands lie low, to where they are full
+LOW_WORK_FUNCTION = 3, 11, 19, 20, 37, 38, 55, 56  # their slabs have low bands in the vacuum too
 SMEARING = 0.01  # hartree
 MAGNET_SMEARING = 0.005  # twice that is above the Stoner temperature of nickel
 MOLECULE_SMEARING = 0.002  # for a level that is degenerate, and so converges only when it is shared
@@ -65,6 +67,18 @@ def is_plainly_insulating(atoms: Atoms) -> bool:
         return False
     bonds = np.bincount(neighbor_list("i", atoms, 1.8), minlength=len(atoms))
     return bool((bonds[np.isin(atoms.numbers, (5, 6))] >= 4).all())
+
+
+def smeared_bands(filled: int) -> int:
+    """Return the bands that pw.x takes by itself in a smeared run with so many filled ones."""
+    return max(round(1.2 * filled), filled + 4)
+
+
+def low_empty_bands(atoms: Atoms) -> int:
+    """Estimate the most bands that any k point has within about 0.15 Ha above a metal's Fermi level."""
+    holes = sum(max(end - z, 0) for z in atoms.numbers for start, end in D_ROWS if start <= z)
+    in_vacuum = 0 if atoms.pbc.all() else np.isin(atoms.numbers, LOW_WORK_FUNCTION).sum()
+    return round(2 + np.where(np.isin(atoms.numbers, list(NON_METALS)), 0.3, 1.4).sum() + 0.3 * holes + in_vacuum)
 
 
 def probe_mesh(atoms: Atoms) -> Mesh:

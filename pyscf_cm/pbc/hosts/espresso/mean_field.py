@@ -128,6 +128,8 @@ class EspressoCMRPA(StateCMRPA):
         mf, resources = self._scf, self._resources()
         window = options.positive_number("window", self.window, or_zero=True)
         run = new_bands.reaching(mf.save, window, mf.command, resources) if window else mf.save
+        if width := options.positive_number("soft_window", self.soft_window, or_zero=True):
+            run = new_bands.reaching(run, width, mf.command, resources, is_soft=True)
         return ground_state.state(run, mf.command, mf.periodic, resources)
 
     def _check_exchange(self) -> None:

@@ -16,11 +16,14 @@ from pyscf_cm.runtime.resources import Resources
 SAME_BANDS = 1e-3  # hartree: with pw.x's default conv_thr, a run's own bands come back within this
 # Of the levels, in rydberg. The response at small q is a small difference between the bands at k and at k + q.
 THRESHOLD = 1e-12
+SOFT_THRESHOLD = 1e-8  # for a second fluid, whose energy needs no more than an SCF gives
 SPELLINGS = {"martyna_tuckerman": "mt", "makov_payne": "mp"}  # pw.x does not read what it writes
 SPARE = 2  # empty bands, which show whether there is a gap
 
 
-def solve(run: Save, ks: np.ndarray, count: int, command: program.Command, resources: Resources) -> list[list[KPoint]]:
+def solve(
+    run: Save, ks: np.ndarray, count: int, command: program.Command, resources: Resources, threshold: float = THRESHOLD
+) -> list[list[KPoint]]:
     """By spin, and still empty. It works in a temporary folder."""
     structure = program.Structure(run.lattice, run.labels, run.positions, run.pseudos)
     ks, spins = np.vstack([ks, run.points[0][0].k]), len(run.points)  # the last one checks the potential
@@ -37,7 +40,7 @@ def solve(run: Save, ks: np.ndarray, count: int, command: program.Command, resou
         "starting_magnetization(1)": 0.1 * (spins - 1),
         "nosym": True,
         "noinv": True,
-        "diago_thr_init": THRESHOLD,
+        "diago_thr_init": threshold,
         "diago_full_acc": True,
         "verbosity": "high",
     }
@@ -80,19 +83,20 @@ class NewBands:
         )
 
 
-def reaching(run: Save, window: float, command: program.Command, resources: Resources) -> Save:
-    """With all bands up to ``window`` above the filled ones."""
+def reaching(run: Save, window: float, command: program.Command, resources: Resources, is_soft: bool = False) -> Save:
+    """With all bands up to ``window`` above the filled ones, or for a soft window above the Fermi level."""
+    least, threshold = (1 / len(run.points), SOFT_THRESHOLD) if is_soft else (1e-7, THRESHOLD)
     points = [point for spin in run.points for point in spin]
-    top = max(point.energies[abs(point.occupations) > 1e-7].max(initial=-np.inf) for point in points) + window
+    top = window + max(p.energies[abs(p.occupations) > least].max(initial=-np.inf) for p in points)
     while (reached := min(point.energies.max() for spin in run.points for point in spin)) < top:
         if not program.is_at_hand(command):
             raise ValueError(
-                f"window={window:g} needs more empty bands, and there is no pw.x. Run the SCF with a larger nbnd. "
+                f"A window of {window:g} needs more empty bands, and there is no pw.x. Run the SCF with a larger nbnd. "
                 f"{program.INSTALL}"
             )
         count = len(run.points[0][0].energies)
         count += 4 + int(1.3 * (run.lattice.sphere_size(top - reached + 0.7) - run.lattice.sphere_size(0.7)))
-        found = solve(run, np.array([point.k for point in run.points[0]]), count, command, resources)
+        found = solve(run, np.array([point.k for point in run.points[0]]), count, command, resources, threshold)
         more = [
             [
                 replace(new, occupations=np.pad(old.occupations, (0, count - len(old.occupations))))

@@ -264,7 +264,7 @@ class PW(Run, Keeper):
         keywords |= {
             "input_dft": xc, "ecutwfc": 2 * cutoff, "conv_thr": 1e-5 * len(atoms),
             "occupations": "smearing", "smearing": "fd", "degauss": 2 * choices.MAGNET_SMEARING,
-            "nbnd": (bands := max(round(1.2 * filled), filled + 4)), "mixing_beta": 0.4,
+            "nbnd": (bands := choices.smeared_bands(filled)), "mixing_beta": 0.4,
             "mixing_mode": "plain" if atoms.pbc.all() else "local-TF",
         }  # fmt: skip
         if not choices.keeps_symmetry(atoms, mesh := choices.probe_mesh(atoms), (0, 0, 0)):
@@ -304,7 +304,7 @@ class PW(Run, Keeper):
                 occupations |= {} if choices.keeps_symmetry(atoms, mesh, shift) else {"nosym": True}
             elif watching:
                 occupations["nbnd"] = filled + 1
-            bands = max(round(1.2 * filled), filled + 4) if width else filled + 1
+            bands = choices.smeared_bands(filled) if width else filled + 1
             if width and unpaired:
                 occupations["nbnd"] = bands
             return self._run(structure, keywords | occupations | dict(more or {}) | given, mesh, shift, bands)

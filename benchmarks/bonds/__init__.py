@@ -1,0 +1,1 @@
+"""The fit and the test of omega-CM2."""
