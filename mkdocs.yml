@@ -54,6 +54,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/speed.md
+      - benchmarks/bonds.md
       - benchmarks/molecules.md
       - benchmarks/solids.md
       - benchmarks/crystals.md

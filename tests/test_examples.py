@@ -68,7 +68,7 @@ def test_workers_of_mpi_start_their_own_mpirun(as_a_user):
     command = [Path(sys.executable).with_name("mpiexec"), "-n", "3", sys.executable, "-m", "mpi4py.futures", *script]
     run = subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
-    assert float(re.search(r"omega-CM@PBE +(5\.\d+)", run.stdout)[1]) == approx(5.43, abs=0.02)
+    assert float(re.search(r"omega-CM2@PBE +(5\.\d+)", run.stdout)[1]) == approx(5.43, abs=0.02)
 
 
 def test_argons_dispersion_grows_as_the_crystal_shrinks(run):
@@ -127,3 +127,13 @@ def test_a_lithium_ion_binds_hydrogen_and_loses_entropy(run):
     result = run(18).result
     assert -6 < 627.5095 * result.electronic < -2  # CCSD(T) has -5.8 kcal/mol, and a basis with no p on H has less
     assert result.electronic < result.with_zero_point < result.free_energy
+
+
+def test_co_is_lower_on_top_of_an_atom_than_far_above_the_hollow(run):
+    ours, pbe, _ = run(20).preference["Al"].values()
+    assert -150 < ours < 0 and ours == approx(pbe, abs=40)
+
+
+def test_the_bilayer_prefers_bernals_stacking(run):
+    binding = run(21).binding
+    assert binding["AB"][0] < binding["AA"][0] - 3 < 0

@@ -11,11 +11,17 @@ from benchmarks.bonds.candidates import Row, survey
 from benchmarks.common import dimers, mean_fields, reactions
 from benchmarks.common.tables import KILOCALORIES
 from pyscf_cm import WCM
+from pyscf_cm.methods.gaussians.scf_runs import SCFError
 
 
 def of_species(species: reactions.Species, orbitals: str) -> np.ndarray:
+    """It is NaN where the SCF finds no stable state."""
+
     def compute() -> np.ndarray:
-        calc = WCM(species.molecule(), recipe=survey(orbitals)).run()
+        try:
+            calc = WCM(species.molecule(), recipe=survey(orbitals)).run()
+        except SCFError:
+            return np.full(1 + len(survey(orbitals).shares), np.nan)
         return KILOCALORIES * np.array([calc.terms[0] + calc.e_corr_lr, *calc.terms[1:]])
 
     return mean_fields.stored(f"bonds_{species.name}_{orbitals}", compute)

@@ -6,7 +6,7 @@ Each function yields the rows of one group, for the 'fit' or for the 'test'.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,6 @@ from pyscf_cm.methods.plane_waves.crystal import Terms
 MEV, JOULES_PER_SQUARE_METRE = 1e3 * nist.HARTREE2EV, nist.HARTREE2J / 1e-20
 GRAPHITE, BILAYER = 3.34, (3.0, 3.2, 3.35, 3.5, 4.0, 4.5)  # spacings in angstrom
 SURFACE_CUTOFF = 25  # hartree: three quarters of what oxygen needs, since only a difference from PBE is taken
-METALS = {"Ni": (2.49, 2.03, 0.7, (0, 1, -1)), "Co": (2.51, 2.03, 1.7, (0, 1, 0))}  # a, spacing, moment and stacking
 
 
 def vector(terms: Terms) -> np.ndarray:
@@ -78,36 +77,30 @@ class Solids:
             terms = self.curve(name, solids.layer_binding, stack, moments=0)[0]
             yield Row("layered crystals", name, 100, 100 * MEV * terms / reference, rpa=100)
 
-    def bilayer(self, stacking: str = "AB", spacings: Sequence[float] = BILAYER) -> Iterator[Row]:
+    def _bilayer(self) -> Iterator[Row]:
         """In meV per atom."""
-        entry = next(e for e in self.entries("graphene") if e.get("stacking") == stacking and "top" in e)
+        entry = next(e for e in self.entries("graphene") if e.get("stacking") == "AB" and "top" in e)
         places = [(x, y, z) for z, sheet in ((0, "bottom"), (3.35, "top")) for _, x, y in entry[sheet]]
         sheets = Atoms("C4", places, cell=np.pad(entry["cell"], (0, 1)), pbc=(True, True, False))
-        curve = self.curve(
-            f"bilayer {stacking}", solids.layer_binding, sheets, np.divide(spacings, nist.BOHR), moments=0
-        )
-        for spacing, terms in zip(spacings, curve, strict=True):
+        curve = self.curve("bilayer AB", solids.layer_binding, sheets, np.divide(BILAYER, nist.BOHR), moments=0)
+        for spacing, terms in zip(BILAYER, curve, strict=True):
             reference = entry["energy"][entry["distance"].index(spacing)]
-            yield Row("bilayer", f"{stacking} at {spacing}", reference, MEV / 4 * terms)
+            yield Row("bilayer", f"AB at {spacing}", reference, MEV / 4 * terms)
 
     def wall(self) -> Iterator[Row]:
         """The AB bilayer against its widest spacing, since the Monte Carlo studies differ in their zero."""
-        *nearer, far = self.bilayer()
+        *nearer, far = self._bilayer()
         for row in nearer:
             yield Row("bilayer's wall", row.name, row.reference - far.reference, row.terms - far.terms)
 
-    def graphene_on(self, metal: str) -> Iterator[Row]:
-        """In meV per carbon, on three layers, at RPA's heights. The carbons lie on the top and the fcc sites."""
-        a, spacing, moment, columns = METALS[metal]
-        entry = next(e for e in self.entries("graphene") if f"/{metal}" in e["system"] and e["method"] == "RPA")
-        known = dict(zip(np.ravel(entry["distance"]), np.ravel(entry["energy"]), strict=True))
-        heights = [height for height in known if height <= 3.75]
-        sites = [(metal, column, -spacing * layer) for layer, column in enumerate(columns)]
-        atoms = structures.hexagonal(a, 25, [*sites, ("C", 0, 3), ("C", -1, 3)], periodic=False)
-        given = atoms, [3, 4], np.divide(heights, nist.BOHR)
-        curve = self.curve(f"graphene on {metal}", solids.adsorption_energy, *given, moments={metal: moment})
-        for height, terms in zip(heights, curve, strict=True):
-            yield Row("graphene on metals", f"{metal} at {height}", known[height], MEV / 2 * terms, rpa=known[height])
+    def on_nickel(self) -> Iterator[Row]:
+        """In meV per carbon, on three layers, at RPA's height. The carbons lie on the top and the fcc sites."""
+        entry = next(e for e in self.entries("graphene") if (e["system"], e["method"]) == ("graphene/Ni(111)", "RPA"))
+        sites = [("Ni", column, -2.03 * layer) for layer, column in enumerate((0, 1, -1))]
+        atoms, height = structures.hexagonal(2.49, 25, [*sites, ("C", 0, 3), ("C", -1, 3)], False), entry["distance"]
+        given = atoms, [3, 4], [height / nist.BOHR]
+        (terms,) = self.curve("graphene on Ni", solids.adsorption_energy, *given, moments={"Ni": 0.7})
+        yield Row("graphene on metals", f"Ni at {height}", entry["energy"], MEV / 2 * terms)
 
     def _bulk(self, entry: dict) -> tuple[Atoms, np.ndarray, np.ndarray, float]:
         """The crystal, its volumes over the measured one, its energies there, and their cutoff."""
@@ -176,12 +169,12 @@ class Solids:
             atoms = structures.molecular(self.data / "ionic-surfaces.json", entry["name"])
             heights = atoms.positions[:, 2]
             atoms = Atoms(atoms[heights > heights.min() + 3], pbc=(True, True, False))
-            options = {"kmesh": (2, 2, 1), "smearing": 0, "moments": 0}
+            options = {"kmesh": (2, 2, 1), "ke_cutoff": SURFACE_CUTOFF, "smearing": 0, "moments": 0}
             terms = self.curve(entry["name"], solids.adsorption_energy, atoms, entry["adsorbate"], **options)[0]
             yield Row("on MgO", entry["name"], entry["ccsd_t"], MEV * terms, rpa=entry["rpa"])
 
     def rows(self) -> Iterator[Row]:
-        sheets = [self.wall(), self.graphene_on("Ni")] if self.use == "fit" else []
+        sheets = [self.wall(), self.on_nickel()] if self.use == "fit" else []
         bulk_rows = self.crystals(), self.layers(), self.constants(), self.cohesion()
         for group in (*bulk_rows, self.faces(), *sheets, self.adsorption(), self.ionic()):
             yield from group

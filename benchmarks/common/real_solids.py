@@ -40,7 +40,7 @@ class Row(NamedTuple):
 
     def run(self, **options: Any) -> Any:
         common = {"pseudos": self.pseudos, "folder": CACHE / "solids", "max_memory": MAX_MEMORY, "verbose": 2}
-        return self.job(*self.arguments, **common | options)
+        return self.job(*self.arguments, **common | {"recipe": "wcm"} | options)
 
     def values(self, result: Any) -> list[float]:
         """Ours, PBE's and PBE-D3's, in the reference's unit."""

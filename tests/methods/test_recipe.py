@@ -2,9 +2,7 @@
 
 import json
 import pickle
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from molecules import WATER, molecule
 from pyscf import dft
 from pytest import approx
 
+from benchmarks.bonds import fit
 from pyscf_cm import WCM, rank
 from pyscf_cm.ase import WCMCalculator
 from pyscf_cm.cli import command
@@ -25,10 +24,7 @@ both_orbitals = pytest.mark.parametrize("orbitals", ORBITALS)
 
 
 @both_orbitals
-def test_the_shares_are_those_of_the_fit(orbitals, monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2]), *sys.path])
-    from benchmarks.bonds import fit
-
+def test_the_shares_are_those_of_the_fit(orbitals):
     recipe, training = chosen("wcm2", orbitals), fit.Training(orbitals)
     assert training.fit(recipe.labels).shares == approx(recipe.shares, abs=5e-4)
     assert len(recipe.shares) <= 10 and {*training.choose()} == {*recipe.labels}

@@ -27,7 +27,7 @@ from pyscf_cm import solids
 from pyscf_cm.cli import command
 from pyscf_cm.jobs.solids import eos, results
 from pyscf_cm.methods.plane_waves import crystal, runs
-from pyscf_cm.methods.recipe import OMEGA_CM_PBE
+from pyscf_cm.methods.recipe import OMEGA_CM2_PBE, OMEGA_CM_PBE
 from pyscf_cm.runtime.store import Store
 
 BOHR, MEV, KJ = 0.52917721, 27211.386, 2625.4996
@@ -39,7 +39,7 @@ def quick(ke_cutoff, **options):
 
 
 def by_hand(atoms, fluid, **options):
-    return crystal.terms(run(atoms, **options), OMEGA_CM_PBE, **FLUID | fluid).total(OMEGA_CM_PBE)
+    return crystal.terms(run(atoms, **options), OMEGA_CM2_PBE, **FLUID | fluid).total(OMEGA_CM2_PBE)
 
 
 def test_silicon_has_the_values_of_a_separate_code():
@@ -64,7 +64,7 @@ def test_a_list_of_q_points_is_the_mesh_that_it_spells():
 @pytest.mark.slow
 def test_a_molecule_has_one_energy_in_plane_waves_and_in_gaussians():
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.75)])
-    waves = solids.WCM(atoms, **quick(40, accuracy="normal")).run()
+    waves = solids.WCM(atoms, **quick(40, accuracy="normal", recipe="wcm")).run()
     mol = gto.M(atom="H 0 0 0; H 0 0 0.75", basis="aug-cc-pvqz", verbose=0)
     gaussians = pyscf_cm.WCM(mol, orbitals="pbe").run()
     assert waves.e_corr_lr == approx(gaussians.e_corr_lr, rel=0.02)
@@ -82,7 +82,7 @@ def kept(tmp_path_factory):
 
 
 def test_a_lattice_energy_is_the_difference_made_by_hand(kept):
-    result, alone = solid_hydrogen(kept), Atoms("H2", [(0, 0, 0), (0, 0, 0.75)])
+    result, alone = solid_hydrogen(kept), Atoms("H2", hydrogen().positions)
     mesh = {"kmesh": result.settings["kmesh"], "kshift": result.settings["kshift"]}
     whole = solids.WCM(hydrogen(), **quick(8, folder=kept)).run()
     assert result.total == approx(whole.e_tot - solids.WCM(alone, **quick(8, folder=kept)).kernel(), abs=1e-8)
@@ -147,7 +147,8 @@ def test_an_executor_gives_the_same_and_its_log(kept, log):
     assert pickle.loads(pickle.dumps(result)).total == result.total
 
 
-def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path):
+def test_a_layers_binding_is_the_difference_made_by_hand(kept, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyscf_cm.jobs.solids.job.SHEETS", 1)  # so that these few k points hold the q points
     options = quick(12, kmesh=(6, 6, 3), smearing=0, folder=kept)
     result = solids.layer_binding(boron_nitride(), np.array([3.1, 3.5, 4.1, 9.0]) / BOHR, **options)
     layer = Atoms(boron_nitride(9), pbc=[True, True, False])
@@ -234,6 +235,16 @@ def test_results_follow_their_inputs():
     assert solids.WCM(silicon(), accuracy="quick", verbose=0).kernel() == approx(calc.e_tot, abs=1e-6)
     calc.atoms.positions[0] += 0.1
     assert calc.e_tot is None
+
+
+def test_a_metal_has_its_second_fluid_whatever_bands_its_run_has():
+    metal, options = bulk("Al"), quick(6, kmesh=(4, 4, 4), smearing=0.01)
+    few, many = (run(metal, kmesh=(4, 4, 4), ke_cutoff=6, input_data={"nbnd": count}) for count in (4, 12))
+    first, second = (solids.WCM(mf, accuracy="quick", verbose=0).run().result for mf in (few, many))
+    job, single = (solids.WCM(metal, recipe=name, **options).run().result for name in ("wcm2", "wcm"))
+    assert (first.total, job.total) == approx((second.total,) * 2, abs=2e-5)
+    assert job.correlation < single.correlation - 1e-4 and job.pbe == approx(single.pbe, abs=1e-6)
+    assert "omega-CM2@PBE" in str(job) and "omega-CM@PBE" in str(single) and single.settings["recipe"] == "wcm"
 
 
 def test_a_run_with_another_functional_is_refused():

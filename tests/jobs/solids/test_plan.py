@@ -94,7 +94,7 @@ def test_energies_that_scatter_have_no_equation_of_state(monkeypatch):
 
     monkeypatch.setattr(runs.PlaneWaveMethod, "evaluate", compute)
     with pytest.raises(RuntimeError, match="scatter"):
-        solids.equation_of_state(SILICON, **quick(6, smearing=0))
+        solids.equation_of_state(SILICON, **quick(6, smearing=0, recipe="wcm"))
 
 
 @pytest.mark.slow
