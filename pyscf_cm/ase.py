@@ -19,7 +19,7 @@ from pyscf_cm.host.atoms import placed
 from pyscf_cm.jobs.molecules.wcm import WCM
 from pyscf_cm.methods.gaussians import scf_runs, spin
 from pyscf_cm.methods.plane_waves import NO_FORCES
-from pyscf_cm.methods.recipe import FOR_MOLECULES, chosen
+from pyscf_cm.methods.recipe import DEFAULT, chosen
 from pyscf_cm.molecular.grad.gradients import Scanner
 from pyscf_cm.runtime import options
 from pyscf_cm.runtime.digest import digest
@@ -78,7 +78,7 @@ class WCMCalculator(Calculator):
     default_parameters: ClassVar[dict[str, object]] = {  # type: ignore[misc]
         "basis": "aug-cc-pvdz", "ecp": None, "charge": 0, "spin": None, "max_memory": None, "verbose": 2,
         "grid_level": None, "counterpoise": False, "fragments": None, "charges": None, "spins": None,
-        "orbitals": "rsh", "recipe": FOR_MOLECULES, "cuts": "normal",
+        "orbitals": "rsh", "recipe": DEFAULT, "cuts": "normal",
     }  # fmt: skip
     discard_results_on_any_change = True
     _scanner: Scanner | None = None

@@ -25,7 +25,7 @@ STEPS, FEMTOSECONDS = 400, 0.25
 
 def optimised(mol: gto.Mole) -> np.ndarray:
     """In angstrom. The bound on the forces is a third of geomeTRIC's default, since the dimers are soft."""
-    converged, result = kernel(WCM(mol), convergence_grms=1e-4, convergence_gmax=1.5e-4, maxsteps=40)
+    converged, result = kernel(WCM(mol, recipe="wcm"), convergence_grms=1e-4, convergence_gmax=1.5e-4, maxsteps=40)
     if not converged:
         raise RuntimeError("the optimisation did not converge")
     return result.atom_coords(unit="angstrom")
@@ -58,7 +58,7 @@ def dynamics() -> np.ndarray:
     atoms = as_atoms(dimers.S22["Water_dimer"])
     spread = np.sqrt(units.kB * 300 / atoms.get_masses())[:, None]
     atoms.set_velocities(spread * np.random.default_rng(0).normal(size=(len(atoms), 3)))
-    atoms.calc = WCMCalculator(basis=dimers.BASIS)
+    atoms.calc = WCMCalculator(basis=dimers.BASIS, recipe="wcm")
     steps = VelocityVerlet(atoms, FEMTOSECONDS * units.fs).irun(STEPS)
     return np.array([atoms.get_total_energy() for _ in steps]) / units.Hartree
 

@@ -22,7 +22,7 @@ PARTS = "interaction", "deformation", "electronic", "with_zero_point", "enthalpy
 
 def water_dimer(orbitals: str, level: int) -> tuple[list[float], np.ndarray]:
     """With the SCF's grid of this ``level``."""
-    calc = WCM(list(dimers.S22["Water_dimer"].molecules(BASIS)), orbitals=orbitals, grid_level=2)
+    calc = WCM(list(dimers.S22["Water_dimer"].molecules(BASIS)), orbitals=orbitals, grid_level=2, recipe="wcm")
     calc.mf.grids.level = level
     result = calc.association(folder=mean_fields.CACHE / "water_dimer")
     return [KILOCALORIES * getattr(result, name) for name in PARTS], result.complex.wavenumbers
@@ -33,7 +33,7 @@ def energy(name: str, form: str, basis: str) -> tuple[float, int]:
 
     def compute() -> tuple[float, int]:
         mol = mean_fields.molecule(conformers.SETS[name][form], basis)
-        return KILOCALORIES * WCM(mol).kernel(), mol.nao
+        return KILOCALORIES * WCM(mol, recipe="wcm").kernel(), mol.nao
 
     return mean_fields.stored(f"conformer_{name}_{form}_{basis}", compute)
 

@@ -45,7 +45,7 @@ def parts(dimer: dimers.Dimer, orbitals: str) -> np.ndarray:
     """In kcal/mol: all but long-range correlation, the fluid's, and dRPA's."""
 
     def compute() -> np.ndarray:
-        result = WCM(dimer.molecules(), orbitals=orbitals).interaction_energy()
+        result = WCM(dimer.molecules(), orbitals=orbitals, recipe="wcm").interaction_energy()
         exact = np.dot([1, -1, -1], [drpa(cm) for cm in result.calculations])
         return KILOCALORIES * np.array([result.terms[0], result.correlation, exact])
 

@@ -38,7 +38,10 @@ def by_class(title: str, members: list[dimers.Dimer]) -> None:
 
 def uncorrected(dimer: dimers.Dimer, basis: str) -> float:
     parts = dimer.molecules(basis)
-    return KILOCALORIES * (WCM(parts).kernel() - sum(WCM(part).kernel() for part in parts)) - dimer.reference
+    return (
+        KILOCALORIES * (WCM(parts, recipe="wcm").kernel() - sum(WCM(part, recipe="wcm").kernel() for part in parts))
+        - dimer.reference
+    )
 
 
 def bases() -> None:

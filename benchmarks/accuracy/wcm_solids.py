@@ -25,7 +25,7 @@ TIGHT = ("ammonia", "graphite", "Si")
 
 def s66(data: Path) -> None:
     def binding(dimer: dimers.Dimer) -> float:
-        return KILOCALORIES * WCM(dimer.molecules(), orbitals="pbe").interaction_energy().total
+        return KILOCALORIES * WCM(dimer.molecules(), orbitals="pbe", recipe="wcm").interaction_energy().total
 
     members = dimers.s66(data / "s66.json")
     found = [mean_fields.stored(f"on_pbe_{dimer.name}", functools.partial(binding, dimer)) for dimer in members]

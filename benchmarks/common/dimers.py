@@ -13,6 +13,7 @@ from pyscf import gto
 from benchmarks.common import mean_fields
 from benchmarks.common.tables import KILOCALORIES
 from pyscf_cm import WCM
+from pyscf_cm.methods.recipe import OMEGA_CM
 
 BASIS = "aug-cc-pvdz"
 # In kcal/mol and ASE's order: Marshall, Burns and Sherrill, J. Chem. Phys. 135, 194102 (2011).
@@ -77,7 +78,7 @@ def terms(dimer: Dimer, basis: str = BASIS) -> np.ndarray:
     """In kcal/mol: the binding with no tuning, and what a share of 1 of each tuned functional adds."""
 
     def compute() -> np.ndarray:
-        result = WCM(dimer.molecules(basis)).interaction_energy()
+        result = WCM(dimer.molecules(basis), recipe="wcm").interaction_energy()
         if "stack" in dimer.name.lower() or "parallel" in dimer.name:  # for the checks of the fields and the grid
             mean_fields.stored(f"fluids_{dimer.name}", lambda: result.calculations)
         return KILOCALORIES * (result.terms + np.array([result.correlation, 0, 0]))
@@ -86,4 +87,4 @@ def terms(dimer: Dimer, basis: str = BASIS) -> np.ndarray:
 
 
 def error(dimer: Dimer, basis: str = BASIS) -> float:
-    return terms(dimer, basis) @ (1, *WCM.recipe.shares) - dimer.reference
+    return terms(dimer, basis) @ (1, *OMEGA_CM.shares) - dimer.reference

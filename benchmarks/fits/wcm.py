@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from benchmarks.common import dimers
-from pyscf_cm import WCM
+from pyscf_cm.methods.recipe import OMEGA_CM
 
 
 def main() -> None:
@@ -22,7 +22,7 @@ def main() -> None:
     system, wanted = terms[:, 1:] * weights[:, None], (references - terms[:, 0]) * weights
     shares = np.linalg.lstsq(system, wanted, rcond=None)[0]
     errors = abs(terms[:, 0] + terms[:, 1:] @ shares - references)
-    print(f"fitted shares {shares.round(3)}; the package has {WCM.recipe.shares}")
+    print(f"fitted shares {shares.round(3)}; the package has {OMEGA_CM.shares}")
     print(f"mean absolute error: {errors[:22].mean():.3f} kcal/mol on S22, {errors[22:].mean():.3f} on the curves")
 
 

@@ -26,10 +26,10 @@ def peer(mol: gto.Mole) -> object:
 
 
 def prepare(system: str, job: str) -> Callable[[], object]:
-    WCM(mean_fields.water_cluster(1, "6-31g")).nuc_grad_method().kernel()  # loads the code
+    WCM(mean_fields.water_cluster(1, "6-31g"), recipe="wcm").nuc_grad_method().kernel()  # loads the code
     first, second = dimers.S22[SYSTEMS[system]].molecules()
     mol = (first + second).set(max_memory=mean_fields.MAX_MEMORY)
-    steps = WCM(mol).kernel, WCM(mol).nuc_grad_method().kernel, lambda: peer(mol)
+    steps = WCM(mol, recipe="wcm").kernel, WCM(mol, recipe="wcm").nuc_grad_method().kernel, lambda: peer(mol)
     return steps[JOBS.index(job)]
 
 

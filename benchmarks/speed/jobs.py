@@ -27,14 +27,15 @@ NAMES = "complex", "benzene", "water"
 
 
 def molecules() -> list[gto.Mole]:
-    WCM(mean_fields.water_cluster(1, "6-31g"), solvent="water").nuc_grad_method().kernel()  # loads the code
+    water = mean_fields.water_cluster(1, "6-31g")
+    WCM(water, solvent="water", recipe="wcm").nuc_grad_method().kernel()  # loads the code
     benzene, water = dimers.S22[SYSTEMS["benzene with water"]].molecules()
     return [mol.set(max_memory=mean_fields.MAX_MEMORY) for mol in (benzene + water, benzene, water)]
 
 
 def association() -> Callable[[], dict[str, object]]:
     """It counts each system's gradients in the log: the optimisation's, and the Hessian's with its reference."""
-    calc = WCM(molecules()[0], verbose=3, stdout=io.StringIO())
+    calc = WCM(molecules()[0], verbose=3, stdout=io.StringIO(), recipe="wcm")
 
     def step() -> dict[str, object]:
         result, logs = calc.association(), calc.stdout.getvalue().split("Association: ")[1:]
@@ -50,15 +51,15 @@ def peer(name: str) -> Callable[[], object]:
 
 
 def forces(solvent: str | None) -> Callable[[], object]:
-    calc = WCM(molecules()[0], solvent=solvent)
+    calc = WCM(molecules()[0], solvent=solvent, recipe="wcm")
     return calc.nuc_grad_method().kernel
 
 
 def frames(count: int) -> Callable[[], object]:
     """A scan of ethanediol's torsion, in a basis in which 100 frames take minutes."""
-    WCM(mean_fields.water_cluster(1, "6-31g")).kernel()
+    WCM(mean_fields.water_cluster(1, "6-31g"), recipe="wcm").kernel()
     mols = [mean_fields.molecule(conformers.ethanediol(180, 60 + 1.2 * n, 180), "6-31+g*") for n in range(count)]
-    return lambda: pyscf_cm.rank(mols).relative
+    return lambda: pyscf_cm.rank(mols, recipe="wcm").relative
 
 
 def kept(prepare: Callable[..., Callable[[], object]], *arguments: object) -> Cost:

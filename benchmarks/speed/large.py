@@ -30,12 +30,18 @@ PARTS = ("waters", "forces", "memory", "growth", "l7", "peer")
 
 def _load_the_code(orbitals: str) -> None:
     """The loops of large molecules are compiled on their first use ever, so run the tests beforehand."""
-    WCM(mean_fields.molecule("Ne 0 0 0", "6-31g"), orbitals=orbitals).run()
+    WCM(mean_fields.molecule("Ne 0 0 0", "6-31g"), orbitals=orbitals, recipe="wcm").run()
 
 
 def on_waters(job: str, count: int, orbitals: str, cuts: str, max_memory: int) -> Callable[[], float]:
     _load_the_code(orbitals)
-    calc = WCM(mean_fields.water_cluster(count, dimers.BASIS), orbitals=orbitals, cuts=cuts, max_memory=max_memory)
+    calc = WCM(
+        mean_fields.water_cluster(count, dimers.BASIS),
+        orbitals=orbitals,
+        cuts=cuts,
+        max_memory=max_memory,
+        recipe="wcm",
+    )
     halves = [range(3 * (count // 2)), range(3 * (count // 2), 3 * count)]
     return {
         "binding": lambda: KILOCALORIES * calc.interaction_energy(halves).total,
@@ -71,7 +77,7 @@ class Finished:
 def on_complex(entry: dict, orbitals: str) -> Callable[[], Finished]:
     _load_the_code(orbitals)
     parts = molecules(entry)
-    return lambda: Finished(WCM(parts, orbitals=orbitals, max_memory=8000).interaction_energy(), parts)
+    return lambda: Finished(WCM(parts, orbitals=orbitals, max_memory=8000, recipe="wcm").interaction_energy(), parts)
 
 
 def on_peer(entry: dict) -> Callable[[], object]:

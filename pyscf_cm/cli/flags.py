@@ -49,8 +49,7 @@ FLAGS = {
     ALL: (
         Flag("total", 1, "the total energy, and no binding"),
         Flag("plot", 2, "save the curve, scan or spectrum as a picture", Path, "FILE"),
-        Flag("recipe", 5, f"wcm2 is for bonds too; default: {recipe.FOR_MOLECULES}, and for solids {recipe.FOR_SOLIDS}",
-             tuple(recipe.RECIPES)),
+        Flag("recipe", 5, f"wcm is for dispersion alone; default: {recipe.DEFAULT}", tuple(recipe.RECIPES)),
         Flag("orbitals", 2, "pbe, as solids have; default for molecules: rsh", recipe.ORBITALS),
         Flag("reactive", 4, "allow --opt to make or break bonds, and --adsorbate to cut one"),
         Flag("folder", 2, "where finished steps are kept, so that a killed job resumes", Path),

@@ -15,7 +15,7 @@ from pyscf.lib import logger
 from pyscf_cm.cli import shared
 from pyscf_cm.host import cores, private
 from pyscf_cm.methods.gaussians import fragments, spin
-from pyscf_cm.methods.recipe import FOR_MOLECULES, Recipe, chosen
+from pyscf_cm.methods.recipe import DEFAULT, Recipe, chosen
 from pyscf_cm.molecular.integrals import bases
 from pyscf_cm.structure import xyz
 
@@ -24,7 +24,7 @@ UNCORRECTED_BASIS = "def2-tzvpd"  # geometries and conformers have no counterpoi
 
 
 def recipe_of(arguments: argparse.Namespace) -> Recipe:
-    return chosen(arguments.recipe or FOR_MOLECULES, arguments.orbitals or "rsh")
+    return chosen(arguments.recipe or DEFAULT, arguments.orbitals or "rsh")
 
 
 def basis(given: list[str] | None, default: str) -> str | dict[str, str]:

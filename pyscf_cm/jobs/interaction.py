@@ -17,7 +17,7 @@ from pyscf_cm.jobs.molecules.wcm import WCM
 from pyscf_cm.methods.gaussians import counterpoise, rsh, scf_runs
 from pyscf_cm.methods.gaussians.binding import Binding
 from pyscf_cm.methods.gaussians.rsh import RECIPE_OMEGA
-from pyscf_cm.methods.recipe import RSH_CM
+from pyscf_cm.methods.recipe import RECIPES, RSH_CM
 from pyscf_cm.molecular import frozen_core
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.integrals import grid
@@ -102,9 +102,11 @@ def from_mean_fields(mean_fields: list[SCF], omega: float, order: int = 5, grids
     return Interaction(float(signs @ [mf.e_tot for mf in mean_fields]), float(correlation), calculations)
 
 
-def _by_wcm(molecules: list[gto.Mole], executor: Executor | None, scf_options: dict[str, object]) -> Binding:
+def _by_wcm(
+    molecules: list[gto.Mole], recipe: str, executor: Executor | None, scf_options: dict[str, object]
+) -> Binding:
     options.refuse_unknown(scf_options, scf_runs.SCF_OPTIONS)
-    calculation = WCM(molecules, executor=executor)
+    calculation = WCM(molecules, recipe=recipe, executor=executor)
     calculation.mf.set(**scf_options)
     return calculation.interaction_energy()
 
@@ -126,17 +128,17 @@ def interaction_energy(
     ----------
     mol_a, mol_b : pyscf.gto.Mole
         The fragments at their places in the complex, each with its basis, charge and spin. The complex's spin is their
-        sum. With ``method='wcm'``, ``mol_a`` may be a list of any number.
+        sum. With a fitted ``method``, ``mol_a`` may be a list of any number.
     omega : float
         The range of the orbital fluids' correlation, in 1/bohr.
-    method : {'orbital', 'wcm'}
-        Orbital fluids on ``RSH`` with nothing fitted, or omega-CM.
+    method : {'orbital', 'wcm', 'wcm2'}
+        Orbital fluids on ``RSH`` with nothing fitted, omega-CM or omega-CM2.
     order, grids : int
         For 'orbital': the polynomials' degree, and the level of the correlation's grid.
     scf_options : dict, optional
         Settings of each mean field, such as ``max_cycle``.
     executor : concurrent.futures.Executor, optional
-        For 'wcm': runs the fragments' mean fields.
+        For the last two: runs the fragments' mean fields.
 
     Returns
     -------
@@ -144,11 +146,11 @@ def interaction_energy(
         With ``total``, ``mean_field`` and ``correlation``, in hartree. A binding is negative.
     """
     molecules = [*(mol_a if isinstance(mol_a, list | tuple) else [mol_a]), *([] if mol_b is None else [mol_b])]
-    if options.choice("method", method, ("orbital", "wcm")) == "wcm":
+    if (method := options.choice("method", method, ("orbital", *RECIPES))) in RECIPES:
         if (omega, order, grids) != (RECIPE_OMEGA, 5, None):
-            raise ValueError("method='wcm' is fitted as it stands. Leave out omega, order and grids.")
+            raise ValueError(f"method={method!r} is fitted as it stands. Leave out omega, order and grids.")
         with scf_runs.settings_go_to(SCF_ADVICE):
-            return _by_wcm(molecules, executor, scf_options or {})
+            return _by_wcm(molecules, method, executor, scf_options or {})
     if len(molecules) != 2 or executor is not None:
         raise TypeError("method='orbital' takes two molecules and no executor. For more, use method='wcm'.")
     with scf_runs.settings_go_to(SCF_ADVICE):

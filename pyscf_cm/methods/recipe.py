@@ -144,7 +144,7 @@ OMEGA_CM2_PBE = replace(
 )
 RECIPES = {"wcm": {"rsh": OMEGA_CM, "pbe": OMEGA_CM_PBE}, "wcm2": {"rsh": OMEGA_CM2, "pbe": OMEGA_CM2_PBE}}
 ORBITALS = ("rsh", "pbe")
-FOR_MOLECULES, FOR_SOLIDS = "wcm", "wcm2"  # the defaults
+DEFAULT = "wcm2"
 
 
 def chosen(recipe: str | Recipe, orbitals: str) -> Recipe:

@@ -35,7 +35,7 @@ class Power(NamedTuple):
 def _gas(part: str, spins: int, omega: float | None) -> Functional:
     near = [Term(1.0, "LDA_X_ERF,")] if part[0] == "x" else short_range.correlation_terms("lda", spins)
     whole = Term(1.0, "LDA_X," if part[0] == "x" else ",LDA_C_PW_MOD")
-    return Functional(near if len(part) == 1 else [whole, *(t._replace(weight=-t.weight) for t in near)], omega)
+    return Functional(near if len(part) == 1 else [whole, *(Term(-t.weight, *t[1:]) for t in near)], omega)
 
 
 class Variables:

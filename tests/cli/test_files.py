@@ -139,9 +139,11 @@ def test_given_fragments_may_cut_a_bond(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("basis", ["ccecp-aug-cc-pvdz", "bfd-vdz", "gth-aug-dzvp"])
 def test_a_valence_basis_brings_its_potential(basis, run):
-    assert KCAL * run(DIMER, basis=basis)["total"] == approx(-4.28, abs=0.01 if "ccecp" in basis else 0.6)
+    assert KCAL * run(DIMER, "", "--recipe wcm", basis=basis)["total"] == approx(
+        -4.28, abs=0.01 if "ccecp" in basis else 0.6
+    )
 
 
 def test_the_cure_for_an_scf_works(run):
     cure = re.search(r"use (--.*)\.$", run(DIMER, "", "--max-cycle 1").strip())[1]
-    assert KCAL * run(DIMER, "", cure)["total"] == approx(-5.250, abs=0.005)
+    assert KCAL * run(DIMER, "", f"{cure} --recipe wcm")["total"] == approx(-5.250, abs=0.005)

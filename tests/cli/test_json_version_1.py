@@ -22,7 +22,7 @@ RUNS = {
 def test_each_key_keeps_its_meaning(name, tmp_path, capsys):
     text, flags = RUNS[name]
     (path := tmp_path / "input.xyz").write_text(text)
-    assert command.main([str(path), "--basis", "6-31+g", "--json", *flags.split()]) == 0
+    assert command.main([str(path), "--basis", "6-31+g", "--recipe", "wcm", "--json", *flags.split()]) == 0
     now = json.loads(capsys.readouterr().out)
     for key, stored in json.loads(Path(__file__).with_name(f"{name}_version_1.json").read_text()).items():
         numeric = np.asarray(stored).dtype == float

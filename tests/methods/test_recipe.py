@@ -74,23 +74,24 @@ def test_nitrogen_has_its_atomisation_energy(orbitals):
 
 
 def test_the_name_and_the_orbitals_are_set_in_any_order():
-    calc = WCM(molecule(WATER)).run()
+    calc = WCM(molecule(WATER), recipe="wcm").run()
     first = calc.e_tot
     assert calc.recipe == OMEGA_CM and calc.set(recipe="wcm2").e_tot is None and abs(calc.kernel() - first) > 1e-3
-    assert calc.set(orbitals="pbe").recipe == WCM(calc.mol, orbitals="pbe").set(recipe="wcm2").recipe
+    assert calc.set(orbitals="pbe").recipe == WCM(calc.mol, orbitals="pbe").recipe
     assert pickle.loads(pickle.dumps(calc)).recipe.title == "omega-CM2@PBE" and calc.mf.xc == "PBE"
     with pytest.raises(ValueError, match=r"recipe.*wcm2"):
         calc.recipe = "wcm3"
 
 
-def test_the_call_the_calculator_and_the_command_agree(tmp_path, capsys):
+@pytest.mark.parametrize(("name", "title"), [("wcm", "omega-CM"), ("wcm2", "omega-CM2")])
+def test_the_call_the_calculator_and_the_command_agree(name, title, tmp_path, capsys):
     water = Atoms("OH2", (mol := molecule(WATER)).atom_coords(unit="angstrom"))
     water.write(path := tmp_path / "water.xyz")
-    water.calc, energy = WCMCalculator(basis="6-31g", recipe="wcm2"), WCM(mol, recipe="wcm2").kernel()
-    assert not command.main([str(path), "--basis", "6-31g", "--recipe", "wcm2", "--json", "--quiet"])
+    water.calc, energy = WCMCalculator(basis="6-31g", recipe=name), WCM(mol, recipe=name).kernel()
+    assert not command.main([str(path), "--basis", "6-31g", "--recipe", name, "--json", "--quiet"])
     record = json.loads(capsys.readouterr().out)
     assert (record["e_tot"], water.get_potential_energy() / units.Hartree) == approx((energy, energy), abs=1e-5)
-    assert record["recipe"]["name"] == "omega-CM2" and "omega-CM2" in record["methods"]
+    assert record["recipe"]["name"] == title and f"from {title} (" in record["methods"]
 
 
 def test_only_the_first_recipe_warns_of_other_bonds():

@@ -37,8 +37,8 @@ class WCM(Calculation):
         The molecule, or the molecules that make a complex.
     orbitals : {'rsh', 'pbe'}
         Those of the range-separated hybrid, or PBE's, as solids have.
-    recipe : {'wcm', 'wcm2'}
-        omega-CM is for dispersion and hydrogen bonds, and omega-CM2 for reactions and barriers too.
+    recipe : {'wcm2', 'wcm'}
+        omega-CM2, or omega-CM, which is for dispersion and hydrogen bonds alone.
     mf : pyscf.scf.hf.SCF
         The mean field. Change it, or replace it by a wrapped one, such as ``mf.x2c()``.
     cuts : {'normal', 'tight', 'none'}

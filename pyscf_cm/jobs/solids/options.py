@@ -13,7 +13,7 @@ from pyscf import lib
 from pyscf.lib import logger
 
 from pyscf_cm.methods.plane_waves.accuracy import LEVELS
-from pyscf_cm.methods.recipe import FOR_SOLIDS, Recipe
+from pyscf_cm.methods.recipe import DEFAULT, Recipe
 from pyscf_cm.pbc.hosts.espresso import choices, pw, schema
 from pyscf_cm.pbc.hosts.espresso.pw import PWOptions
 from pyscf_cm.runtime import options
@@ -52,7 +52,7 @@ class Options(PWOptions, total=False):
 DEFAULTS: Options = {
     "accuracy": "normal", "kmesh": None, "kshift": (0, 0, 0), "ke_cutoff": None, "xc": "pbe", "smearing": None,
     "pseudos": None, "folder": None, "command": None, "input_data": None, "d3": False, "hydrogens": "neutron",
-    "moments": None, "executor": None, "recipe": FOR_SOLIDS, "verbose": logger.NOTE, "stdout": None,
+    "moments": None, "executor": None, "recipe": DEFAULT, "verbose": logger.NOTE, "stdout": None,
     "max_memory": lib.param.MAX_MEMORY,
 }  # fmt: skip
 

@@ -33,7 +33,7 @@ from pyscf_cm.methods.gaussians.binding import Binding
 from pyscf_cm.methods.gaussians.cluster import Cluster
 from pyscf_cm.methods.gaussians.corrected import CorrectedCalculation
 from pyscf_cm.methods.gaussians.restart import Restart
-from pyscf_cm.methods.recipe import OMEGA_CM, ORBITALS, Recipe, chosen
+from pyscf_cm.methods.recipe import DEFAULT, ORBITALS, Recipe, chosen
 from pyscf_cm.molecular.cmrpa import MolecularCMRPA
 from pyscf_cm.molecular.exchange import on_mesh
 from pyscf_cm.molecular.grad import fock, gradients
@@ -87,7 +87,7 @@ class Calculation(lib.StreamObject, Keeper):
     _keys: ClassVar[set[str]] = {"terms", "trajectory", "warnings", *_OPTIONS[:-3], *_ENERGIES}
     verbose, stdout, max_memory = map(_of_mean_field, ("verbose", "stdout", "max_memory"))
 
-    _recipe = OMEGA_CM
+    _recipe = chosen(DEFAULT, "rsh")
     terms = Kept[np.ndarray]()  # e_mean_field with no shares, and what each share of 1 adds
     e_tot, e_mean_field, e_corr_lr = Kept[float](), Kept[float](), Kept[float]()
     trajectory, _solved = Kept[Sequence[object]](), Kept[Solved]()

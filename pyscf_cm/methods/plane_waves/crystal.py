@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from pyscf_cm.base import CMRPAOptions
+from pyscf_cm.core.modes import InstabilityError
 from pyscf_cm.methods.recipe import Recipe
 from pyscf_cm.pbc import kinetic_density
 from pyscf_cm.pbc.hosts.espresso import potentials
@@ -77,7 +78,12 @@ def terms(mf: Run, recipe: Recipe, **settings: Unpack[CMRPAOptions]) -> Terms:
     # free energy hardly moves.
     cooling = run.e_entropy * (0.5 if run.smearing and run.smearing.shape in ("fermi", "gaussian") else 1)
     cm = mf.CMRPA(**settings).set(omega=recipe.omega)
-    untuned = cm.e_tot
+    try:
+        untuned = cm.e_tot
+    except InstabilityError:  # the single-precision f-sum can fall below zero for a field in the vacuum
+        if cm.precision == "double":
+            raise
+        untuned = cm.set(precision="double").e_tot
     if isinstance(cm.kind.cut(cm.job()), Isolated):  # its entropy is that of a degenerate level, at any smearing
         cooling = 0.0
     gains = recipe.gains(integrate(cm.ground_state(), recipe), cm.exchange(recipe.omega))

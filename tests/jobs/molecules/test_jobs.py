@@ -204,7 +204,7 @@ def test_a_folder_of_version_1_opens_in_any_process(tmp_path):
     code = (
         "import sys, pyscf_cm; from pyscf import gto; pyscf_cm.methods.gaussians.scf_runs.rough_steps.solve = None\n"
         "mol = gto.M(atom='He 0 0 0; H 0 0 0.8', charge=1, basis='6-31g', verbose=0)\n"
-        "calc, kept = pyscf_cm.WCM(mol), sys.argv[1]\n"
+        "calc, kept = pyscf_cm.WCM(mol, recipe='wcm'), sys.argv[1]\n"
         "binding = calc.interaction_energy([[0], [1]], charges=[0, 1], folder=kept).total\n"
         "print(binding, *pyscf_cm.rank([calc], folder=kept).energies, *calc.vibrations(folder=kept).wavenumbers)"
     )
@@ -243,7 +243,7 @@ def test_a_ranking_goes_on_past_a_failure(tmp_path):
     assert result.relative[:4] == approx([gap, 0, np.nan, np.nan], abs=1e-8, nan_ok=True)
     assert result.populations[0] / result.populations[1] == approx(2 * np.exp(-gap / 3.166812e-3), rel=1e-4)
     assert np.nansum(result.populations) == approx(1)
-    assert "overlap" in result.failures[2] and "converge" in result.failures[3] and "bonds" in result.warnings[0]
+    assert "overlap" in result.failures[2] and "converge" in result.failures[3]
     result.csv(tmp_path / "table.csv")
     rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert rows[0]["name"] == "'=1+1" and float(rows[0]["relative (kcal/mol)"]) == approx(627.5095 * gap, abs=1e-3)

@@ -29,6 +29,7 @@ from pyscf_cm.jobs.solids import eos, results
 from pyscf_cm.methods.plane_waves import crystal, runs
 from pyscf_cm.methods.recipe import OMEGA_CM2_PBE, OMEGA_CM_PBE
 from pyscf_cm.runtime.store import Store
+from pyscf_cm.structure import bonding
 
 BOHR, MEV, KJ = 0.52917721, 27211.386, 2625.4996
 FLUID = {"ke_cutoff": 3.5, "taper": 0.4}  # that of 'quick'
@@ -66,7 +67,7 @@ def test_a_molecule_has_one_energy_in_plane_waves_and_in_gaussians():
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.75)])
     waves = solids.WCM(atoms, **quick(40, accuracy="normal", recipe="wcm")).run()
     mol = gto.M(atom="H 0 0 0; H 0 0 0.75", basis="aug-cc-pvqz", verbose=0)
-    gaussians = pyscf_cm.WCM(mol, orbitals="pbe").run()
+    gaussians = pyscf_cm.WCM(mol, orbitals="pbe", recipe="wcm").run()
     assert waves.e_corr_lr == approx(gaussians.e_corr_lr, rel=0.02)
     assert waves.e_tot - waves.e_pbe == approx(gaussians.e_tot - dft.RKS(mol, xc="pbe").kernel(), abs=3e-4)
 
@@ -82,7 +83,7 @@ def kept(tmp_path_factory):
 
 
 def test_a_lattice_energy_is_the_difference_made_by_hand(kept):
-    result, alone = solid_hydrogen(kept), Atoms("H2", hydrogen().positions)
+    result, alone = solid_hydrogen(kept), Atoms("H2", bonding.pieces(hydrogen())[0].taken_from(hydrogen()).positions)
     mesh = {"kmesh": result.settings["kmesh"], "kshift": result.settings["kshift"]}
     whole = solids.WCM(hydrogen(), **quick(8, folder=kept)).run()
     assert result.total == approx(whole.e_tot - solids.WCM(alone, **quick(8, folder=kept)).kernel(), abs=1e-8)
@@ -245,6 +246,12 @@ def test_a_metal_has_its_second_fluid_whatever_bands_its_run_has():
     assert (first.total, job.total) == approx((second.total,) * 2, abs=2e-5)
     assert job.correlation < single.correlation - 1e-4 and job.pbe == approx(single.pbe, abs=1e-6)
     assert "omega-CM2@PBE" in str(job) and "omega-CM@PBE" in str(single) and single.settings["recipe"] == "wcm"
+
+
+@pytest.mark.slow
+def test_a_gallium_atom_has_the_energy_of_double_precision():
+    calc = solids.WCM(Atoms("Ga"), command=build(), verbose=0).run()
+    assert calc.e_corr_lr == approx(-0.039099, abs=5e-6)
 
 
 def test_a_run_with_another_functional_is_refused():

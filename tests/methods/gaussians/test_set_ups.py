@@ -28,20 +28,20 @@ WRAPPERS = {
 }
 
 
-def wrapped(mol, wrap):
-    calc = WCM(mol)
+def wrapped(mol, wrap, **options):
+    calc = WCM(mol, **options)
     return calc.set(mf=wrap(calc.mf))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_a_wrapper_serves_fragments_scanners_and_pickles(name):
-    calc = wrapped(molecule(DIMER, BASIS), WRAPPERS[name])
+    calc = wrapped(molecule(DIMER, BASIS), WRAPPERS[name], recipe="wcm")
     result = pickle.loads(pickle.dumps(calc.interaction_energy()))
     assert KCAL * result.total == approx(BINDING, abs=0.005) and result.many_body().remainder == approx(0, abs=1e-10)
     scanner = pickle.loads(pickle.dumps(calc.run())).as_scanner()
     for atoms in (DIMER.replace("0.92", "1.0"), "Ne"):
-        assert scanner(molecule(atoms, BASIS)) == approx(WCM(molecule(atoms, BASIS)).kernel(), abs=1e-4)
+        assert scanner(molecule(atoms, BASIS)) == approx(WCM(molecule(atoms, BASIS), recipe="wcm").kernel(), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["DIIS", "dynamic_level_shift", "frac_occ"])
@@ -66,7 +66,8 @@ def test_a_smeared_restricted_radical():
 
 def test_finite_nuclei():
     finite, point = (
-        WCM(molecule("Ar 0 0 0; Ar 0 0 3.8", BASIS, nucmod=model)).interaction_energy() for model in ("G", {})
+        WCM(molecule("Ar 0 0 0; Ar 0 0 3.8", BASIS, nucmod=model), recipe="wcm").interaction_energy()
+        for model in ("G", {})
     )
     assert KCAL * finite.total == approx(-0.306, abs=0.002) and finite.total == approx(point.total, abs=1e-7)
 
@@ -96,7 +97,7 @@ def test_a_molecule_from_a_molden_file(tmp_path):
     mol._bas[rows] = mol._bas[rows[[0, 1, 4, 2, 5, 3, 6]]]  # Pople's sp shells, as other programs write them
     molden.from_mo(mol, str(tmp_path / "dimer"), np.eye(mol.nao))
     loaded = molden.load(str(tmp_path / "dimer"))[0].set(verbose=0)
-    assert KCAL * WCM(loaded).interaction_energy().total == approx(BINDING, abs=0.005)
+    assert KCAL * WCM(loaded, recipe="wcm").interaction_energy().total == approx(BINDING, abs=0.005)
 
 
 def test_an_auxbasis_by_label():
@@ -204,7 +205,7 @@ def test_cmrpa_takes_the_range_of_a_long_range_hybrid():
 
 
 def test_strontium_is_in_its_ground_state():
-    assert WCM(molecule("Sr", "def2-svpd", ecp="def2-svpd")).kernel() == approx(-30.6982, abs=1e-4)
+    assert WCM(molecule("Sr", "def2-svpd", ecp="def2-svpd"), recipe="wcm").kernel() == approx(-30.6982, abs=1e-4)
 
 
 def test_a_metal_ion_with_a_wide_gap_is_in_its_lowest_closed_shell():
@@ -253,9 +254,9 @@ def test_the_cures_for_an_scf_work():
     eval(re.search(r"use (calc.*)\.$", str(caught.value))[1])
     assert calc.kernel() == approx(WCM(molecule("HF")).kernel(), abs=1e-6)
     with pytest.raises(RuntimeError) as caught:
-        interaction_energy(*parts, method="wcm", scf_options={"max_cycle": 1})
+        interaction_energy(*parts, method="wcm2", scf_options={"max_cycle": 1})
     cure = eval(re.search(r"use scf_options=(.*)\.$", str(caught.value))[1])
-    assert interaction_energy(*parts, method="wcm", scf_options=cure).total == approx(
+    assert interaction_energy(*parts, method="wcm2", scf_options=cure).total == approx(
         WCM(parts).interaction_energy().total, abs=0.005 / KCAL
     )
 

@@ -1,4 +1,4 @@
-"""omega-CM against the same energy put together from PySCF's plain parts."""
+"""omega-CM2 against the same energy put together from PySCF's plain parts."""
 
 import multiprocessing
 import pickle
@@ -16,8 +16,10 @@ from pytest import approx
 
 from pyscf_cm import RSH, WCM, interaction_energy
 from pyscf_cm.methods.gaussians import fragments
-from pyscf_cm.methods.recipe import OMEGA_CM
+from pyscf_cm.methods.recipe import OMEGA_CM, OMEGA_CM2
 from pyscf_cm.molecular.integrals import split_fit
+from pyscf_cm.xc.functionals import Functional
+from pyscf_cm.xc.powers import Corrected
 
 KCAL = 627.5095
 BASIS = "6-31+g"
@@ -33,13 +35,13 @@ def plain(mol, wrap=lambda mf: mf, auxbasis="def2-universal-jkfit"):
     mf = wrap(RSH(mol, auxbasis=auxbasis))
     mf.grids.level = 2
     mf.run(conv_tol=1e-8, conv_check=False)
-    ni, density, (a, b) = dft.numint.NumInt(), mf.make_rdm1(), (1.006, 0.446)
-    integrate, energies = ni.nr_uks if mol.spin else ni.nr_rks, []
-    for xc in ("GGA_X_HJS_PBE,", "GGA_X_PBE_ERF_GWS,", ",MGGA_C_R2SCAN", ",GGA_C_PBE_ERF_GWS"):
-        ni.omega = None if "SCAN" in xc else 0.5
-        energies.append(integrate(mol, mf.grids, xc, density)[1])
+    ni, density, (share, *coefficients) = dft.numint.NumInt().set(omega=0.5), mf.make_rdm1(), OMEGA_CM2.shares
+    hjs, gws = (ni.nr_vxc(mol, mf.grids, xc, density, mol.spin)[1] for xc in ("GGA_X_HJS_PBE,", "GGA_X_PBE_ERF_GWS,"))
+    values, matrices = ni.eval_ao(mol, mf.grids.coords, 1), np.reshape(density, (-1, mol.nao, mol.nao))
+    rho = np.array([ni.eval_rho(mol, values, matrix, xctype="MGGA", with_lapl=False) for matrix in matrices])
+    powers = Corrected(Functional([], 0.5), OMEGA_CM2.powers).integrals(rho, mf.grids.weights)
     fluid = mf.CMRPA(fluids="feynman", omega=0.5).set_frozen()
-    return mf.e_tot + np.dot([a, -a, b, -b], energies) + fluid.long_range_correlation()
+    return mf.e_tot + share * (hjs - gws) + powers @ coefficients + fluid.long_range_correlation()
 
 
 def plain_binding(first, second, options=({}, {}, {}), **how):
@@ -73,29 +75,26 @@ def test_the_total_energy(name, options):
     ],
 )
 def test_published_total_energies_stay(atoms, spin, total, correlation):
-    calculation = WCM(molecule(atoms, "aug-cc-pvdz", spin=spin)).run()
+    calculation = WCM(molecule(atoms, "aug-cc-pvdz", spin=spin), recipe="wcm").run()
     assert (calculation.e_tot, calculation.e_corr_lr) == approx((total, correlation), abs=1e-6)
 
 
 def test_a_published_binding_energy_stays():
-    result = WCM(molecule("F 0 0 0; H 0 0 0.92; F 0 0 2.8; H 0.85 0 3.15", BASIS)).interaction_energy()
+    result = WCM(molecule("F 0 0 0; H 0 0 0.92; F 0 0 2.8; H 0.85 0 3.15", BASIS), recipe="wcm").interaction_energy()
     assert (result.total, result.correlation) == approx((-0.0083663, -0.0006803), abs=5e-7)
 
 
 def test_the_recipe_is_all_that_sets_the_energy():
-    class Untuned(WCM):
-        recipe = replace(OMEGA_CM, omega=0.4, shares=(0.0, 0.0))
-
-    mol = molecule("HF", BASIS)
+    mol, untuned = molecule("HF", BASIS), replace(OMEGA_CM, omega=0.4, shares=(0.0, 0.0))
     mf = RSH(mol, 0.4).run()
     expected = mf.e_tot + mf.CMRPA(fluids="feynman", omega=0.4).set_frozen().long_range_correlation()
-    assert Untuned(mol).kernel() == approx(expected, abs=1e-4)
+    assert WCM(mol, recipe=untuned).kernel() == approx(expected, abs=1e-4)
 
 
 def test_binding_by_every_way_to_ask(dimer):
     assert KCAL * dimer.total == approx(KCAL * plain_binding(FIRST, SECOND), abs=0.01)
     parts = [molecule(own, BASIS) for own in (FIRST, SECOND)]
-    assert interaction_energy(*parts, method="wcm").total == approx(dimer.total, abs=1e-8)
+    assert interaction_energy(*parts, method="wcm2").total == approx(dimer.total, abs=1e-8)
     assert WCM(molecule(DIMER, BASIS)).interaction_energy([[3, 2], [0, 1]]).total == approx(dimer.total, abs=1e-8)
     assert f"{KCAL * dimer.total:.3f}" in str(dimer) and f"{2625.4996 * dimer.total:.3f}" in str(dimer)
 
@@ -120,7 +119,7 @@ def test_the_order_of_the_atoms_does_not_matter(dimer, atoms):
 
 
 def test_three_fragments_split_into_pairs_and_a_remainder():
-    result = interaction_energy([molecule(own, BASIS) for own in (FIRST, SECOND, THIRD)], method="wcm")
+    result = interaction_energy([molecule(own, BASIS) for own in (FIRST, SECOND, THIRD)], method="wcm2")
     split = result.many_body()
     pair = WCM(molecule(f"{DIMER}; {ghosts(THIRD)}", BASIS)).interaction_energy()
     assert split.pairs[0, 1] == approx(pair.total, abs=5e-6)
@@ -143,7 +142,9 @@ def test_a_proton_and_a_lithium_ion():
     assert KCAL * result.total == approx(KCAL * expected, abs=0.03)
     assert result.dispersion_by_atom().sum() == approx(result.correlation, abs=1e-8)
     assert WCM(molecule("H", charge=1, spin=0)).kernel() == 0
-    result = WCM(molecule(f"{FIRST}; Li 0 0 -1.8", BASIS, charge=1)).interaction_energy(charges=[0, 1])
+    ion = WCM(molecule(f"{FIRST}; Li 0 0 -1.8", BASIS, charge=1))
+    ion.mf.grids.level = 2  # as the plain sum has it
+    result = ion.interaction_energy(charges=[0, 1])
     expected = plain_binding(FIRST, "Li 0 0 -1.8", ({"charge": 1}, {}, {"charge": 1}))
     assert KCAL * result.total == approx(KCAL * expected, abs=0.01)
 

@@ -132,7 +132,8 @@ def test_degenerate_orbitals_and_modes(name):
     check(scf.RHF(molecule(DEGENERATE[name], "sto-3g")).run(**TIGHT).CMRPA(**FEYNMAN, grids=0).set_frozen())
 
 
-def test_the_dipole_is_the_slope_in_a_field():
+def test_the_dipole_is_the_slope_in_a_field(monkeypatch):
+    monkeypatch.setattr("pyscf_cm.molecular.grad.z_vector.FLAT", 1e-6)  # the usual one moves the dipole by 1e-5
     mol, field = molecule(WATER), 3e-4 * np.array([0.3, -0.5, 0.8])
     energies = []
     for own in (field, -field):
@@ -141,6 +142,7 @@ def test_the_dipole_is_the_slope_in_a_field():
         calc.mf.set(**TIGHT).get_hcore = lambda *_, core=core: core
         energies.append(calc.kernel() - mol.atom_charges() @ mol.atom_coords() @ own)
     calc = WCM(mol)
+    calc.mf.set(**TIGHT)
     assert -calc.dip_moment("AU") @ field / 3e-4 == approx((energies[0] - energies[1]) / 6e-4, abs=1e-5)
     assert calc.dip_moment() == approx(2.541746 * calc.dip_moment("au"))
 
