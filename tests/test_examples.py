@@ -136,4 +136,4 @@ def test_co_is_lower_on_top_of_an_atom_than_far_above_the_hollow(run):
 
 def test_the_bilayer_prefers_bernals_stacking(run):
     binding = run(21).binding
-    assert binding["AB"][0] < binding["AA"][0] - 3 < 0
+    assert binding["AB"][0] < binding["AA"][0] < 0

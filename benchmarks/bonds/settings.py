@@ -1,6 +1,6 @@
 """How much omega-CM2 and omega-CM move with the grid, the cutoff and the potentials, and what they cost.
 
-    python -m benchmarks.bonds.settings [grids] [times]
+    python -m benchmarks.bonds.settings [grids] [bonds] [times]
 
 Take the times on an idle machine.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.collections import g2
+from pyscf.data import nist
 
 from benchmarks.common import dimers, mean_fields
 from benchmarks.common.tables import KILOCALORIES, KILOJOULES, header, row
@@ -23,6 +24,8 @@ from pyscf_cm import WCM, solids
 NAMES = "wcm2", "wcm"
 SOLID = {"folder": mean_fields.CACHE / "solids", "max_memory": mean_fields.MAX_MEMORY, "verbose": 1}
 ARGON = np.linspace(3.4, 4.6, 9)  # distances in angstrom
+# Huber and Herzberg's bond lengths and harmonic wavenumbers.
+DIATOMICS = {"HH": (0.7414, 4401), "HF": (0.9168, 4138), "NN": (1.0977, 2359), "CO": (1.1283, 2170)}
 UNPAIRED = {"H": 1, "C": 2, "O": 2}
 
 
@@ -81,6 +84,20 @@ def grids() -> None:
         change(label, lambda n, m=molecule: atomisation(m, in_waves, n) - atomisation(m, in_gaussians, n), 1)
 
 
+def bonds() -> None:
+    header("bonds/diatomics", "Å; 1/cm", "measured", "ωCM2", "ωCM", "measured", "ωCM2", "ωCM")
+    for (first, second), (length, wavenumber) in DIATOMICS.items():
+        x, found = length * np.array([0.975, 0.99, 1.005, 1.02]), []
+        for name in NAMES:
+            energies = [in_gaussians(Atoms([first, second], [(0, 0, 0), (0, 0, at)]), name, "rsh") for at in x]
+            cubic = np.polynomial.Polynomial.fit(x / nist.BOHR, energies, 3)
+            least = min(cubic.deriv().roots().real, key=lambda root: abs(root * nist.BOHR - length))
+            mass = nist.AMU2AU / (1 / Atoms([first, second]).get_masses()).sum()
+            found.append((least * nist.BOHR, nist.HARTREE2WAVENUMBER * np.sqrt(cubic.deriv(2)(least) / mass)))
+        lengths, wavenumbers = zip((length, wavenumber), *found, strict=True)
+        row(f"{first}-{second}", *(f"{v:.3f}" for v in lengths), *(f"{v:.0f}" for v in wavenumbers))
+
+
 def times() -> None:
     water = dimers.S22["Benzene-water_complex"].molecules()
     jobs: dict[str, Callable[[str], object]] = {
@@ -102,5 +119,5 @@ def times() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("grids", "times"):
-        {"grids": grids, "times": times}[part]()
+    for part in sys.argv[1:] or ("grids", "bonds", "times"):
+        {"grids": grids, "bonds": bonds, "times": times}[part]()

@@ -248,10 +248,15 @@ def test_a_metal_has_its_second_fluid_whatever_bands_its_run_has():
     assert "omega-CM2@PBE" in str(job) and "omega-CM@PBE" in str(single) and single.settings["recipe"] == "wcm"
 
 
-@pytest.mark.slow
-def test_a_gallium_atom_has_the_energy_of_double_precision():
-    calc = solids.WCM(Atoms("Ga"), command=build(), verbose=0).run()
-    assert calc.e_corr_lr == approx(-0.039099, abs=5e-6)
+def test_an_f_sum_that_single_precision_makes_unstable_is_made_again_in_double(monkeypatch):
+    """That happens to a gallium atom in its box."""
+    exact = crystal.terms(silicon(), OMEGA_CM2_PBE, **FLUID)
+    monkeypatch.setattr("pyscf_cm.pbc.feynman.f_sum._fewer", lambda _, both, __: [both[0][:0], 10 * both[0]])
+    with pytest.raises(RuntimeError, match="unstable"):
+        silicon().CMRPA(omega=0.5, precision="single", **FLUID).kernel()
+    assert crystal.terms(silicon(), OMEGA_CM2_PBE, precision="single", **FLUID).untuned == approx(
+        exact.untuned, abs=1e-9
+    )
 
 
 def test_a_run_with_another_functional_is_refused():
